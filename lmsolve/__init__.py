@@ -1,0 +1,1 @@
+"""Least squares and nonsmooth equations under any convex constraints."""

@@ -1,0 +1,21 @@
+"""The package's exceptions."""
+
+
+class InfeasibleError(ValueError):
+    """No point satisfies all the constraints.
+
+    Examples
+    --------
+    >>> from lmsolve import Box, InfeasibleError, Simplex, project
+    >>> try:
+    ...     project([0.0, 0.0], [Simplex(), Box(ub=0.25)])
+    ... except InfeasibleError:
+    ...     print("empty")
+    empty
+    """
+
+    __module__ = "lmsolve"
+
+
+class BackendError(RuntimeError):
+    """A projection or subproblem has no answer that can be trusted; a solve reports status -5."""

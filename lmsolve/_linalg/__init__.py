@@ -1,0 +1,1 @@
+"""Damped linear systems and quadratic programs: dense, sparse and matrix-free."""

@@ -1,0 +1,46 @@
+"""Small dense quadratic programs, by DAQP's dual active-set method."""
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+
+from lmsolve._types import Array
+
+_EQUALITY = 5  # DAQP's flags for a constraint: active and immutable.
+_LOWER_ACTIVE = 3
+_UPPER_ACTIVE = 1
+
+
+class QPSolution(NamedTuple):
+    x: Array
+    # One for each bound, then one for each row: positive at an upper side, negative at a lower.
+    multipliers: Array
+    nit: int
+
+
+def solve_dense_qp(
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    lower: Array,
+    upper: Array,
+    warm_multipliers: Array | None = None,
+    tolerance: float = 1e-11,
+) -> QPSolution | None:
+    """Minimise ``x @ hessian @ x / 2 + gradient @ x`` with ``lower <= [x, rows @ x] <= upper``.
+
+    DAQP's tolerances are absolute, so scale the rows and the solution to about 1. Return None
+    unless DAQP reports an optimum.
+    """
+    sense = np.zeros(len(lower), dtype=np.intc)
+    if warm_multipliers is not None:
+        sense[warm_multipliers > 0] = _UPPER_ACTIVE
+        sense[warm_multipliers < 0] = _LOWER_ACTIVE
+    sense[lower == upper] = _EQUALITY
+    x, value, flag, info = daqp.solve(
+        hessian, gradient, rows, upper, lower, sense, primal_tol=tolerance, eps_prox=0
+    )
+    if flag != 1 or value != value:
+        return None
+    return QPSolution(x, info["lam"], info["iterations"])

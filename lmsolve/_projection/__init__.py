@@ -1,0 +1,1 @@
+"""Compile declared sets to regions that can project."""

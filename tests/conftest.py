@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not os.environ.get("LMSOLVE_DATA"):
+        pytest.skip("LMSOLVE_DATA does not name the folder of reference data")
+    return Path(os.environ["LMSOLVE_DATA"])
