@@ -1,0 +1,1 @@
+"""Problems and timings that set lmsolve beside its peers: run `python -m benchmarks`."""
