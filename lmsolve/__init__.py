@@ -1,1 +1,25 @@
 """Least squares and nonsmooth equations under any convex constraints."""
+
+from lmsolve._errors import InfeasibleError
+from lmsolve._projection.projector import Projector, project
+from lmsolve._projection.region import Projection
+from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
+from lmsolve._sets.custom import Convex, Oracle
+from lmsolve._sets.polyhedral import Box, Linear, Monotone, NonNegative, Simplex
+
+__all__ = [
+    "PSD",
+    "Ball",
+    "Box",
+    "Convex",
+    "InfeasibleError",
+    "Linear",
+    "Monotone",
+    "NonNegative",
+    "Oracle",
+    "Projection",
+    "Projector",
+    "SecondOrderCone",
+    "Simplex",
+    "project",
+]

@@ -7,6 +7,8 @@ import numpy as np
 
 from lmsolve._types import Array, Matrix
 
+_LONG_ROW = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Polyhedron:
@@ -40,3 +42,60 @@ class Polyhedron:
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lb), self.ub)
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The row, column and value of each nonzero of `rows`, row by row."""
+        if isinstance(self.rows, np.ndarray):
+            row, column = self.rows.nonzero()
+            return row, column, self.rows[row, column]
+        row = np.repeat(np.arange(len(self.lower)), np.diff(self.rows.indptr))
+        stored = self.rows.data != 0
+        return row[stored], self.rows.indices[stored], self.rows.data[stored]
+
+    def products(self, x: Array) -> Array:
+        """Return ``rows @ x``, summing long rows in pairs: a running sum can drift past 1e-12."""
+        if len(x) <= _LONG_ROW or not self.has_rows:
+            return self.rows @ x
+        if isinstance(self.rows, np.ndarray):
+            return np.array([(row * x).sum() for row in self.rows])
+        return np.add.reduceat(self.rows.data * x[self.rows.indices], self.rows.indptr[:-1])
+
+    def excess(self, x: Array) -> Array:
+        """Return how far each row is beyond its nearer side; it is negative inside."""
+        products = self.products(x)
+        return np.maximum(products - self.upper, self.lower - products)
+
+    def violation(self, x: Array) -> float:
+        beyond_bounds = np.maximum(self.lb - x, x - self.ub).max(initial=0.0)
+        return float(self.excess(x).max(initial=beyond_bounds))
+
+    def restricted(self, variables: Array, rows: Array) -> "Polyhedron":
+        """Return the part on `variables`, of which alone the chosen `rows` speak."""
+        block = compact(self.rows[rows][:, variables])
+        return Polyhedron(
+            self.lb[variables], self.ub[variables], block, self.lower[rows], self.upper[rows]
+        )
+
+
+def box(lb: Array, ub: Array) -> Polyhedron:
+    no_sides = np.empty(0)
+    return Polyhedron(lb, ub, np.empty((0, len(lb))), no_sides, no_sides)
+
+
+def whole_space(n: int) -> Polyhedron:
+    ub = np.full(n, np.inf)
+    return box(-ub, ub)
+
+
+def suits_dense(m: int, n: int, stored: int) -> bool:
+    """Whether m rows with so many stored entries are small or full enough to be an array."""
+    return m * n <= max(20_000, 4 * stored)
+
+
+def compact(rows: Matrix) -> Matrix:
+    """Return `rows` in the storage that a `Polyhedron` wants."""
+    if isinstance(rows, np.ndarray):
+        return np.ascontiguousarray(rows)
+    m, n = rows.shape
+    return rows.toarray(order="C") if suits_dense(m, n, rows.nnz) else rows.tocsr()

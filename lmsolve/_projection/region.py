@@ -115,3 +115,25 @@ class Region(ABC):
     @abstractmethod
     def conic_form(self) -> ConicForm | None:
         """Return the whole set for Clarabel, or None if it is known only through an oracle."""
+
+    def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
+        """Return a base in the set near x, and a fraction in (0, 1], for grouped probes.
+
+        `offsets` is a sparse (groups, n) array of steps >= 0. Each ``base + fraction * offsets[g]``
+        keeps the bounds and the inequality rows. Return None if there is no such base, or if the
+        set is not polyhedral.
+        """
+        return None
+
+    def minimize_linear(self, c: Array) -> Array | None:
+        """Return a point of the set that minimises ``c @ x``, or None if none can be found."""
+        return None
+
+    def rough_projection(self, v: Array) -> Array:
+        """Return a point of the set near v by cheap means, as a start for an iterative method."""
+        return self.project(v, float("inf")).x
+
+
+def common_weight(scale: Array) -> float:
+    """Return the one weight that stands for `scale` on variables that a set ties together."""
+    return float(scale.max())

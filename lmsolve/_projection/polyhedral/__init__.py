@@ -1,0 +1,1 @@
+"""Regions made of bounds and linear rows."""

@@ -1,0 +1,95 @@
+"""A box cut by one row: ``lb <= x <= ub`` and ``lower <= a @ x <= upper``, with no zero in a."""
+
+import numpy as np
+
+from lmsolve._errors import InfeasibleError
+from lmsolve._types import Array
+
+
+class CutBox:
+    def __init__(self, a: Array, lower: float, upper: float, lb: Array, ub: Array) -> None:
+        # A power of two scales without rounding, and keeps a @ a in range.
+        unit = np.ldexp(1.0, np.frexp(np.abs(a).max())[1] - 1)
+        self.a, self.lower, self.upper = a / unit, lower / unit, upper / unit
+        self.lb, self.ub = lb, ub
+        # The corners of the box at which the row is least and greatest.
+        self._least, self._greatest = np.where(a > 0, lb, ub), np.where(a > 0, ub, lb)
+
+    def is_empty(self) -> bool:
+        least, greatest = self.a * self._least, self.a * self._greatest
+        return bool(
+            least.sum() - self.upper > 1e-13 * np.abs(least).sum()
+            or self.lower - greatest.sum() > 1e-13 * np.abs(greatest).sum()
+        )
+
+    def require_points(self) -> None:
+        if self.is_empty():
+            raise InfeasibleError(
+                "The set is empty: a sum or linear row cannot reach its limit within the bounds."
+            )
+
+    def project(self, v: Array) -> tuple[Array, float]:
+        """Return the nearest point, ``clip(v - t * a)``, and t."""
+        x = np.minimum(np.maximum(v, self.lb), self.ub)
+        product = self.a @ x
+        if self.lower <= product <= self.upper:
+            return x, 0.0
+        # Bitran and Hax's variable fixing: solve without the bounds, and those variables that
+        # overshoot on the heavier side are on their bounds in the answer too.
+        target = self.upper if product > self.upper else self.lower
+        free, a, lb, ub = np.arange(len(v)), self.a, self.lb, self.ub
+        while True:
+            squared_norm = a @ a
+            t = (a @ v - target) / squared_norm
+            on_plane = v - t * a
+            on_plane -= (a @ on_plane - target) / squared_norm * a  # A far v cancels above.
+            clipped = np.minimum(np.maximum(on_plane, lb), ub)
+            overshoot = a * (clipped - on_plane)
+            x[free] = clipped
+            total = overshoot.sum()
+            left = (overshoot <= 0 if total > 0 else overshoot >= 0).nonzero()[0]
+            if total == 0 or len(left) in (0, len(free)):
+                return x, float(t)
+            clipped[left] = 0.0
+            target -= a @ clipped
+            free, v, a, lb, ub = free[left], v[left], a[left], lb[left], ub[left]
+
+    def minimize_linear(self, c: Array) -> Array | None:
+        """Solve the continuous knapsack problem; return None if the box is too open for that."""
+        least, greatest = self._finite_corners()
+        if not (np.isfinite(least).all() and np.isfinite(greatest).all()):
+            return None
+        prices = c / self.a
+        order = np.argsort(prices)
+        gains = (self.a * (greatest - least))[order]
+        floor = self.a @ least
+        wanted = min(max(gains[prices[order] < 0].sum(), self.lower - floor), self.upper - floor)
+        reached = np.cumsum(gains)
+        k = min(int(np.searchsorted(reached, wanted)), len(c) - 1)
+        x = least.copy()
+        x[order[:k]] = greatest[order[:k]]
+        x[order[k]] += (wanted - (reached[k - 1] if k else 0.0)) / self.a[order[k]]
+        return np.clip(x, self.lb, self.ub)
+
+    def rough_projection(self, v: Array) -> Array:
+        """Clip v, and shrink it toward a corner of the box until the row holds."""
+        x = np.clip(v, self.lb, self.ub)
+        product = self.a @ x
+        if self.lower <= product <= self.upper:
+            return x
+        target = min(max(product, self.lower), self.upper)
+        corner = self._finite_corners()[int(product < target)]
+        if not np.isfinite(corner).all() or self.a @ corner == product:
+            return self.project(v)[0]
+        return corner + (target - self.a @ corner) / (product - self.a @ corner) * (x - corner)
+
+    def _finite_corners(self) -> tuple[Array, Array]:
+        """Return the extreme corners, with infinite bounds replaced by those the row implies."""
+        least, greatest = self._least, self._greatest
+        if np.isfinite(least).all():
+            implied = least + (self.upper - self.a @ least) / self.a
+            return least, np.where(np.isfinite(greatest), greatest, implied)
+        if np.isfinite(greatest).all():
+            implied = greatest + (self.lower - self.a @ greatest) / self.a
+            return np.where(np.isfinite(least), least, implied), greatest
+        return least, greatest

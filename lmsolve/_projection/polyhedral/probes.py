@@ -1,0 +1,143 @@
+"""Difference probes that stay inside a polyhedron."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from lmsolve._errors import BackendError
+from lmsolve._projection.polyhedral import local
+from lmsolve._projection.polyhedral.feasibility import AIM, EQUALITY_PROMISE
+from lmsolve._projection.polyhedron import Polyhedron
+from lmsolve._projection.region import Region, Stencil
+from lmsolve._types import Array, Matrix
+
+
+def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil:
+    """Probe along the equalities; `margins` says how far inside each row is safe."""
+    p = region.polyhedron
+    steps = np.minimum(steps, 0.5 * (p.ub - p.lb))
+    flat = margins < 0
+    for _ in range(3):
+        offsets = _along_equalities(p, flat, x, steps)
+        blocked = _leaves(p, margins, flat, x, offsets)
+        if not blocked.any():
+            return Stencil(x, offsets)
+        offsets[blocked] *= -1.0
+        if not _leaves(p, margins, flat, x, offsets[blocked]).any():
+            return Stencil(x, offsets)
+        if (room := make_room(region, flat, x, offsets)) is not None:
+            return Stencil(room[0], room[1] * offsets)
+        # There is no room anywhere, so some inequalities are equalities in disguise.
+        found = local.flat_sides(_around(p, flat, x, steps)[0])
+        steps, flat = np.where(found[: len(x)], 0.0, steps), flat | found[len(x) :]
+    raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
+
+
+def make_room(region: Region, flat: Array, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
+    """Return a base near x, and a fraction of `offsets` that keeps all but the `flat` rows."""
+    p = region.polyhedron
+    down, up = _extremes(offsets)
+    fall, rise = (extreme * ~flat for extreme in _extremes(offsets @ p.rows.T))
+    steps = np.maximum(up, -down)
+    touched = ~flat & (p.abs_rows @ steps > 0)
+
+    def spare(base: Array) -> Array:
+        return 0.5 * AIM * touched * (p.abs_rows @ (np.abs(base) + steps))
+
+    def fits(base: Array, fraction: float) -> bool:
+        products, inset = p.products(base), spare(base)
+        beyond = np.maximum(
+            products + fraction * rise + inset - p.upper,
+            p.lower - (products + fraction * fall - inset),
+        )
+        within = (base + fraction * up <= p.ub) & (base + fraction * down >= p.lb)
+        return bool(within.all() and (beyond[touched] <= 0).all())
+
+    if fits(x, 1.0):
+        return x, 1.0
+    around, units, divisors = _around(p, flat, x, steps)
+    inset, rounding = 4 * spare(x), AIM * np.abs(x)
+    for fraction in 8.0 ** -np.arange(7):
+        wanted = 1.05 * fraction  # The surplus covers the tolerance of the program.
+        roomy = Polyhedron(
+            around.lb - (wanted * down - rounding * (down < 0)) / units,
+            around.ub - (wanted * up + rounding * (up > 0)) / units,
+            around.rows,
+            around.lower - (wanted * fall - inset) / divisors,
+            around.upper - (wanted * rise + inset) / divisors,
+        )
+        shift = roomy.clip(np.zeros(len(x)))
+        if roomy.violation(shift) > 0:
+            if (found := local.least_norm(roomy)) is None:
+                continue
+            shift = found.x
+        # A far base costs accuracy as a short step does, so share the loss between them.
+        for share in (np.sqrt(2.0 / max(2.0, np.abs(shift).max())), 1.0):
+            base = region.settle(x + share * units * shift)
+            if fits(base, share * fraction):
+                return base, float(share * fraction)
+    return None
+
+
+def _extremes(moves: Matrix) -> tuple[Array, Array]:
+    """Return the least and the greatest entry of each column, counting a zero among them."""
+    if not sp.issparse(moves):
+        return moves.min(axis=0, initial=0.0), moves.max(axis=0, initial=0.0)
+    entries = moves.tocoo()
+    least, greatest = np.zeros((2, moves.shape[1]))
+    np.minimum.at(least, entries.col, entries.data)
+    np.maximum.at(greatest, entries.col, entries.data)
+    return least, greatest
+
+
+def _around(p: Polyhedron, flat: Array, x: Array, steps: Array) -> tuple[Polyhedron, Array, Array]:
+    """Return p around x in units of `steps`, with those units and the rows' divisors."""
+    moving = steps > 0
+    units = np.where(moving, steps, 1.0)
+    rows, divisors = local.scaled_rows(p.rows, steps)
+    products, noise = p.products(x), 0.1 * EQUALITY_PROMISE * (p.abs_rows @ np.abs(x))
+    above, below = p.upper - products, products - p.lower
+    upper = np.where(flat | (above <= noise), 0.0, above) / divisors
+    lower = np.where(flat | (below <= noise), 0.0, -below) / divisors
+    lb, ub = (np.where(moving, bound - x, 0.0) / units for bound in (p.lb, p.ub))
+    return Polyhedron(lb, ub, rows, lower, upper), units, divisors
+
+
+def _along_equalities(p: Polyhedron, flat: Array, x: Array, steps: Array) -> Array:
+    """Return a probe for each free variable, in which the basic variables keep the equalities."""
+    moving = steps.nonzero()[0]
+    if not (np.count_nonzero(flat) and len(moving)):
+        offsets = np.zeros((len(moving), len(x)))
+        offsets[np.arange(len(moving)), moving] = steps[moving]
+        return offsets
+    rows = p.rows[flat.nonzero()[0]]
+    rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    # A basic variable moves both ways, so prefer one that is clear of its bounds.
+    preference = np.where(np.minimum(x - p.lb, p.ub - x) >= steps, 1.0, 0.05)[moving]
+    scaled, _ = local.scaled_rows(rows[:, moving], steps[moving])
+    factor, pivots = lapack.dgeqp3(scaled * preference)[:2]
+    pivots -= 1
+    rank = np.count_nonzero(np.abs(factor.diagonal()) > 1e-13)
+    basic, free = pivots[:rank], pivots[rank:]
+    response = np.zeros((len(free), rank))
+    if response.size:
+        response = -lapack.dtrtrs(factor[:rank, :rank], factor[:rank, rank:])[0].T
+        response *= preference[basic] / preference[free, None]
+        response[np.abs(response) < 1e-14] = 0.0
+    lengths = np.abs(response).max(axis=1, initial=1.0)
+    offsets = np.zeros((len(free), len(x)))
+    offsets[np.arange(len(free)), moving[free]] = steps[moving[free]] / lengths
+    offsets[:, moving[basic]] = response * steps[moving[basic]] / lengths[:, None]
+    return offsets
+
+
+def _leaves(p: Polyhedron, margins: Array, flat: Array, x: Array, offsets: Array) -> Array:
+    """Return which probes are outside a bound, or unsafe in an inequality that they change."""
+    probes = x + offsets
+    leaves = ((probes < p.lb) | (probes > p.ub)).any(axis=1)
+    if flat.all():
+        return leaves
+    products = probes @ p.rows.T
+    excess = np.maximum(products - p.upper, p.lower - products)
+    unsafe = excess + margins * (np.abs(probes) @ p.abs_rows.T) > 0
+    return leaves | (unsafe & ~flat & (np.abs(offsets) @ p.abs_rows.T > 0)).any(axis=1)

@@ -1,0 +1,1 @@
+"""Declarations of convex sets: plain immutable data."""
