@@ -1,6 +1,8 @@
 """Judge an answer without asking the solver that gave it."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 COST_TOLERANCE = 1e-6
 FEASIBILITY_TOLERANCE = 1e-7
@@ -18,3 +20,76 @@ def violation(x, bounds=None, linear=None, convex=None):
     if convex is not None:
         excess.append(convex(x))
     return float(np.max(np.concatenate(excess)))
+
+
+def infeasibility(problem, x):
+    """Like every judge below, return the fault in words, or "" if there is none."""
+    worst = violation(x, problem.bounds, problem.linear, problem.convex)
+    return "" if worst <= FEASIBILITY_TOLERANCE else f"infeasible by {worst:.1e}"
+
+
+def above(what, value, limit):
+    return "" if value <= limit else f"{what} {value:.1e} exceeds {limit:.1e}"
+
+
+def root_fault(workload, x):
+    residual = np.linalg.norm(workload.fun(x))
+    return infeasibility(workload, x) or above("residual", residual, workload.fatol)
+
+
+def complementarity_fault(workload, x):
+    natural = x - np.clip(x - workload.fun(x), workload.bounds.lb, workload.bounds.ub)
+    return infeasibility(workload, x) or above("residual", np.abs(natural).max(), workload.fatol)
+
+
+class CostJudge:
+    """Holds each answer to the least cost of all the feasible ones that it has been shown.
+
+    A `reference`, solved tightly, keeps the contenders from all being loose together.
+    """
+
+    def __init__(self, workload, reference=None):
+        self.workload, self.best = workload, np.inf
+        if reference is not None:
+            self(reference)
+
+    def __call__(self, x):
+        if fault := infeasibility(self.workload, x):
+            return fault
+        cost = 0.5 * np.sum(self.workload.fun(x) ** 2)
+        self.best = min(self.best, cost)
+        return above("relative excess cost", cost / self.best - 1, COST_TOLERANCE)
+
+
+def optimality_fault(workload, x):
+    """Judge a large problem, which no peer solves in good time, by one Gauss-Newton step.
+
+    The set is a box, with at most an equality on the sum. The step frees every variable that
+    the gradient does not press onto a bound, and must promise next to no decrease.
+    """
+    if fault := infeasibility(workload, x):
+        return fault
+    residual, jacobian = workload.fun(x), workload.jac(x)
+    gradient = jacobian.T @ residual
+    below, over = x - workload.bounds.lb, workload.bounds.ub - x
+    near = 1e-6 * np.abs(x).max()
+    if workload.linear is not None:
+        gradient -= gradient[np.minimum(below, over) > near].mean()  # The sum's multiplier.
+    room = np.where(gradient > 0, below, over)
+    free = room > near
+    step = _solve_normal_equations(jacobian, free, gradient[free])
+    decrease = 0.5 * gradient[free] @ step + np.abs(gradient[~free]) @ room[~free]
+    return above("relative excess cost", decrease / (0.5 * residual @ residual), COST_TOLERANCE)
+
+
+def _solve_normal_equations(jacobian, free, rhs):
+    if sp.issparse(jacobian):
+        columns = jacobian.tocsc()[:, free]
+        return splu((columns.T @ columns).tocsc()).solve(rhs)
+
+    def product(part):
+        whole = np.zeros(len(free))
+        whole[free] = part
+        return jacobian.rmatvec(jacobian.matvec(whole))[free]
+
+    return cg(LinearOperator((len(rhs), len(rhs)), product, dtype=float), rhs, rtol=1e-2)[0]

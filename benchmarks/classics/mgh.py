@@ -96,5 +96,6 @@ def runs():
         if minimiser is not None:
             posed += _cut_off(problem, np.array(minimiser, float))
     every = [run for near in posed for run in (near, _from_afar(near, 10), _from_afar(near, 100))]
-    with np.errstate(all="ignore"):  # No solver can start where the cost overflows.
-        return [run for run in every if np.isfinite(run.cost(run.x0))]
+    # A start whose cost overflows tests nothing, nor does one that is already a root.
+    with np.errstate(all="ignore"):
+        return [run for run in every if 1e-20 < run.cost(run.x0) < np.inf]

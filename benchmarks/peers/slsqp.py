@@ -1,7 +1,9 @@
 """SciPy's SLSQP."""
 
 import numpy as np
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+
+from benchmarks.peers.objective import Objective
 
 
 def slsqp_constraints(linear=None, convex=None):
@@ -15,3 +17,16 @@ def slsqp_constraints(linear=None, convex=None):
             if rows.any()
         ]
     return parts
+
+
+def slsqp(workload, tol):
+    cost = Objective(workload)
+    return minimize(
+        cost.objective,
+        workload.x0,
+        jac=cost.gradient,
+        method="SLSQP",
+        bounds=workload.bounds,
+        constraints=slsqp_constraints(workload.linear),
+        options={"ftol": tol, "maxiter": 2000},
+    ).x
