@@ -68,6 +68,11 @@ class PolyhedronBuilder:
         if ub is not None:
             self._ub[variables] = np.minimum(self._ub[variables], ub)
 
+    def add_polyhedron(self, variables: Array, polyhedron: Polyhedron) -> None:
+        self.add_bounds(variables, polyhedron.lb, polyhedron.ub)
+        if polyhedron.has_rows:
+            self.add_rows(variables, polyhedron.rows, polyhedron.lower, polyhedron.upper)
+
     def add_rows(self, variables: Array, matrix: Matrix, lower: Any, upper: Any) -> None:
         """Add ``lower <= matrix @ x[variables] <= upper``; a row of one entry becomes a bound."""
         counts = (matrix != 0).sum(axis=1)

@@ -31,6 +31,13 @@ class Polyhedron:
     def has_rows(self) -> bool:
         return len(self.lower) > 0
 
+    @property
+    def constrains(self) -> Array:
+        """Which variables have a bound, or are in a row."""
+        used = (self.lb > -np.inf) | (self.ub < np.inf)
+        used[self.entries[1]] = True
+        return used
+
     @cached_property
     def is_equality(self) -> Array:
         return self.lower == self.upper

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import scipy.sparse as sp
 
 from lmsolve._projection.polyhedron import Polyhedron
-from lmsolve._types import Array, Matrix
+from lmsolve._types import EPS, Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,3 +137,8 @@ class Region(ABC):
 def common_weight(scale: Array) -> float:
     """Return the one weight that stands for `scale` on variables that a set ties together."""
     return float(scale.max())
+
+
+def rounding_margin(terms: int) -> float:
+    """Return the relative room that a sum needs, since users will not add it up in our order."""
+    return (2 + 0.25 * terms**0.5) * EPS

@@ -93,3 +93,12 @@ class CutBox:
             implied = greatest + (self.lower - self.a @ greatest) / self.a
             return np.where(np.isfinite(least), least, implied), greatest
         return least, greatest
+
+
+def onto_simplex(v: Array, total: float) -> Array:
+    """Return the nearest x with ``x >= 0`` and ``sum(x) == total``, for a positive total."""
+    shifted = v - v.max()  # Exact for the entries that stay positive, however far v is.
+    top = np.sort(shifted[shifted > -total])[::-1]
+    count = ((top.cumsum() - total) / np.arange(1, len(top) + 1)).argmax() + 1
+    shifted -= (top[:count].sum() - total) / count
+    return np.maximum(shifted, 0.0, out=shifted)

@@ -1,0 +1,1 @@
+"""Curved sets and oracles whose projection is a formula."""

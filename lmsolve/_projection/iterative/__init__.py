@@ -1,0 +1,1 @@
+"""Projections that are built by iterating on simpler operations."""
