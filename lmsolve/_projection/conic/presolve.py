@@ -31,7 +31,7 @@ def eliminate_auxiliaries(form: ConicForm, size: int) -> ConicForm:
     return form._replace(A=form.A[:, used])
 
 
-def _helpful_signs(form: ConicForm) -> Array:
+def helpful_signs(form: ConicForm) -> Array:
     """Return +1 or -1 for the rows whose slack can rise or fall freely, and 0 for the others."""
     signs = np.zeros(len(form.b))
     for cone, start in zip(form.cones, first_rows(form.cones), strict=True):
@@ -51,7 +51,7 @@ def _pivots(form: ConicForm, size: int) -> tuple[Array, Array]:
     A = by_rows(form.A)
     entries = A[:, size:].tocoo()
     row, column, count = entries.row, entries.col, entries.shape[1]
-    helps_rising = -np.sign(entries.data) * _helpful_signs(form)[row]
+    helps_rising = -np.sign(entries.data) * helpful_signs(form)[row]
     limits_above = np.bincount(column, helps_rising <= 0, count)[column]
     limits_below = np.bincount(column, helps_rising >= 0, count)[column]
     only_limit = np.where(helps_rising < 0, limits_above, limits_below) == 1

@@ -1,0 +1,199 @@
+"""Points of a conic set that are checked by arithmetic, not by a solver's word.
+
+A point w holds x and its auxiliaries. It is safe if it keeps every cone whatever the rounding.
+"""
+
+from collections import deque
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._projection.conic.auxiliaries import Auxiliaries
+from lmsolve._projection.conic.forms import EMPTY, linear_part, without_constant_rows
+from lmsolve._projection.conic.interior import deepest, on_face
+from lmsolve._projection.conic.scaling import System
+from lmsolve._projection.polyhedral.region import PolyhedralRegion
+from lmsolve._projection.polyhedron import Polyhedron
+from lmsolve._projection.region import ConicForm
+from lmsolve._types import EPS, TINY, Array
+
+SPARE = 4 * EPS
+_EQUALITY_TOLERANCE = 2e-13
+_MOST_REDUCTIONS = 12
+
+
+class Body:
+    """A system with a relative interior, a safe point `anchor` there, and repairs toward it."""
+
+    def __init__(self, system: System, polyhedron: Polyhedron) -> None:
+        self.system, self.n, self.cones = system, system.n, system.cones
+        self.linear = PolyhedralRegion(polyhedron)
+        stated = linear_part(system.form, system.n)
+        free = np.full(system.width - system.n, np.inf)
+        self._lb = np.append(np.maximum(stated.lb, polyhedron.lb), -free)
+        self._ub = np.append(np.minimum(stated.ub, polyhedron.ub), free)
+        self.auxiliaries = Auxiliaries(system)
+        counts = np.diff(system.A.indptr)
+        # Clipping keeps a bound exactly. A long sum rounds more than a short one.
+        self._is_bound = (counts == 1) & (np.diff(system.A[:, : self.n].indptr) == 1)
+        self._is_bound[self.cones.linear :] = False
+        self._spare = np.where(self._is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
+        self.anchor = np.zeros(system.width)
+        self._nearby: list[Array] = []
+        self._recent: deque[Array] = deque(maxlen=8)
+
+    def clip(self, w: Array) -> Array:
+        return np.minimum(np.maximum(w, self._lb), self._ub)
+
+    def inset(self, w: Array) -> Array:
+        """Return slacks to aim for near w, so that a point on that face is safe."""
+        sizes = self.cones.largest(np.maximum(self._spare, 0.0) * self.system.sizes(w))
+        return 4 * sizes * self.cones.axis
+
+    def is_safe(self, w: Array, caution: float = 1.0) -> Any:
+        """Whether w, or each row of it, is in the set with `caution` times the usual room."""
+        s, sizes = self.system.slack(w), self.system.sizes(w)
+        noise = np.where(self._is_bound, -SPARE, caution * self._spare) * sizes
+        safe = (self.cones.margins(s, noise) >= 0).all(axis=-1)
+        safe &= ((self._lb <= w) & (w <= self._ub)).all(axis=-1)
+        if count := self.cones.equalities:
+            # Where all of a row's terms vanish, the rounding of the other variables remains.
+            largest = (np.abs(w) / self.system.natural_units).max(axis=-1, keepdims=True)
+            limits = _EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._levels[1]
+            safe &= (np.abs(s[..., :count]) <= (1 if caution >= 1 else 5) * limits).all(axis=-1)
+        return safe
+
+    @cached_property
+    def _levels(self) -> tuple[Any, Array]:
+        """Factors that project on the equalities, and the sizes of those rows."""
+        rows = self.system.A[: self.cones.equalities] @ sp.diags_array(self.system.natural_units)
+        sizes = abs(rows).sum(axis=1) + TINY
+        rows = sp.diags_array(1 / sizes) @ rows
+        count, width = rows.shape
+        upper = sp.block_array(
+            [[sp.eye_array(width), rows.T], [None, -1e-12 * sp.eye_array(count)]]
+        )
+        return qdldl.Solver(sp.csc_matrix(upper), upper=True), sizes
+
+    def levelled(self, w: Array) -> Array:
+        """Return the nearest point that keeps the equalities."""
+        for _ in range(3 if self.cones.equalities else 0):
+            factors, sizes = self._levels
+            missing = self.system.slack(w)[: len(sizes)] / sizes
+            step = factors.solve(np.append(np.zeros(len(w)), missing))[: len(w)]
+            w = w + self.system.natural_units * step
+        return w
+
+    def accepted(self, w: Array) -> Array | None:
+        """Return w within its bounds and with the best auxiliaries, if it is then safe."""
+        w = self.clip(w)
+        if not self.is_safe(w):
+            w = self.auxiliaries.tightened(w, 2 * SPARE)
+            if not self.is_safe(w):
+                return None
+        if self.linear.polyhedron.has_rows:
+            w[: self.n] = self.linear.settle(w[: self.n])
+            if not self.is_safe(w, 0.5):
+                return None
+        self._recent.appendleft(w)
+        return w
+
+    def settled(self, w: Array) -> Array:
+        """Return a safe point near w."""
+        if not np.isfinite(w).all():
+            raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
+        if (found := self.accepted(w)) is not None:
+            return found
+        w = self.levelled(self.clip(w))
+        moves = [self._toward(w, anchor) for anchor in (self.anchor, *self._nearby)]
+        if (
+            min(np.abs(move - w)[: self.n].max() for move in moves)
+            > 1e-11 * np.abs(w[: self.n]).max()
+        ):
+            moves += [self._toward(w, anchor) for anchor in self.anchors_near(w)]
+        return min(moves, key=lambda move: np.abs(move - w)[: self.n].max())
+
+    def anchors_near(self, w: Array) -> list[Array]:
+        """Return inner points of w's own size, if `anchor` is too small to steer w."""
+        units = self.system.natural_units
+        size = np.abs(w / units).max()
+        if size < 100 * max(np.abs(self.anchor / units).max(), 1.0):
+            return []
+        found = self.levelled(deepest(self.system, w, size * units, pull=1.0).w)
+        self._nearby = [found] if self.is_safe(found) else []
+        return self._nearby
+
+    def _toward(self, w: Array, anchor: Array) -> Array:
+        """Return the first safe point on the way from w to `anchor`, within a factor of two."""
+        best, low, high = anchor, -64, 0
+        while high - low > 1:
+            middle = (low + high) // 2
+            if (found := self.accepted(w + 2.0**middle * (anchor - w))) is None:
+                low = middle
+            else:
+                best, high = found, middle
+        self._recent.appendleft(best)
+        return best
+
+    def lifted(self, x: Array) -> Array:
+        """Return x with the best auxiliaries that can be found."""
+        for w in self._recent:
+            if np.array_equal(w[: self.n], x):
+                return w
+        w = np.append(x, self.anchor[self.n :])
+        if not self.auxiliaries.are_determined:
+            w[self.n :] = self._solve_for_auxiliaries(x)
+            if self.is_safe(w):
+                return w
+        return self.auxiliaries.tightened(w, 2 * SPARE)
+
+    def _solve_for_auxiliaries(self, x: Array) -> Array:
+        system, rest = self.system, self.anchor[self.n :]
+        free = system.form.A[:, self.n :]
+        b = system.b - system.A[:, : self.n] @ x
+        # Rows without auxiliaries would only hide the others' margins.
+        idle = self.cones.largest(np.bincount(free.indices, minlength=len(b))) == 0
+        fixed = System(ConicForm(free, np.where(idle, self.cones.axis, b), system.form.cones), 0)
+        units = system.natural_units
+        size = max(1.0, np.abs(x / units[: self.n]).max())
+        try:
+            return deepest(fixed, rest, size * units[self.n :]).w
+        except InfeasibleError:
+            return rest
+
+    def holds(self, x: Array) -> bool:
+        """Whether x is in the set, be it on the boundary."""
+        w = self.lifted(x)
+        if self.is_safe(w, 0.0):
+            return True
+        tight = self.auxiliaries.tightened(w, 0.0)
+        return bool(self.is_safe(tight, 0.0))
+
+
+def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
+    """Return the body of a form; raise `InfeasibleError` if it is empty."""
+    system = System(without_constant_rows(form), len(polyhedron.lb))
+    for _ in range(_MOST_REDUCTIONS):
+        body, units = Body(system, polyhedron), system.natural_units
+        # Without a pull toward the origin, the search runs far out along an unbounded set.
+        for pull in (1e-3, 1e-9, 0.0):
+            found = deepest(system, np.zeros(system.width), units, pull)
+            if found.depth > 1e-4:
+                break
+        if abs(found.depth) < 1e-4:  # The set may be small beside its distance from the origin.
+            closer = deepest(system, found.w, 1e-4 * units)
+            closer = closer._replace(depth=1e-4 * closer.depth)
+            if abs(closer.depth) > 1e-13 * (1 + np.abs(found.w / units).max()) and closer.is_exact:
+                found = closer
+        w = body.clip(body.levelled(found.w))
+        if found.depth > 1e-14 and body.is_safe(w, 4.0) and body.accepted(w) is not None:
+            body.anchor = body.settled(w)
+            return body
+        if found.depth < -(1e-12 if found.is_exact else 1e-7) or found.depth > 1e-4:
+            raise InfeasibleError(EMPTY)
+        system = on_face(system, found)
+    raise BackendError("The set is too thin to find a point in; state its equalities as such.")

@@ -1,0 +1,72 @@
+"""Difference probes that stay inside a conic set."""
+
+import numpy as np
+from scipy.linalg import null_space, qr, solve_triangular
+
+from lmsolve._errors import BackendError
+from lmsolve._projection.conic.body import SPARE, Body
+from lmsolve._projection.region import Stencil
+from lmsolve._types import TINY, Array
+
+_BATCH = 128
+
+
+def stencil(body: Body, x: Array, steps: Array) -> Stencil:
+    """Probe at x if each probe fits one way or the other, and else from a little further in."""
+    w, n = body.lifted(x), body.n
+    moves = _along_equalities(body, steps)
+    blocked = ~_fit(body, w, moves)
+    moves[blocked] *= -1.0
+    if _fit(body, w, moves[blocked]).all():
+        return Stencil(x, moves[:, :n])
+    inward = (body.anchors_near(w) or [body.anchor])[0] - w
+    distance = (np.abs(inward[:n]) / np.where(steps > 0, steps, np.inf)).max(initial=1.0)
+    hardest, shift = moves[blocked], 0.25
+    for _ in range(200):
+        # A far base costs accuracy as a short step does, so share the loss between them.
+        fraction = float(min(1.0, np.sqrt(2.0 / shift), distance / shift))
+        base = body.clip(w + fraction * shift / distance * inward)
+        hardest = hardest[~_fit(body, base, fraction * hardest)]
+        if not len(hardest):
+            hardest = moves[~_fit(body, base, fraction * moves)]
+            if not len(hardest) and body.accepted(base) is not None:
+                return Stencil(base[:n], fraction * moves[:, :n])
+        shift *= 2.0
+    raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
+
+
+def _fit(body: Body, base: Array, moves: Array) -> Array:
+    fits = np.zeros(len(moves), dtype=bool)
+    for start in range(0, len(moves), _BATCH):
+        probes = base + moves[start : start + _BATCH]
+        safe = body.is_safe(body.auxiliaries.tightened(probes, 2 * SPARE), 0.5)
+        if not (body.auxiliaries.are_determined or safe.all()):
+            safe |= body.is_safe(probes, 0.5)
+        fits[start : start + _BATCH] = safe
+    return fits
+
+
+def _along_equalities(body: Body, steps: Array) -> Array:
+    """Return moves of w that keep the equalities, one for each variable of x that is free."""
+    system, n = body.system, body.n
+    moves = np.eye(n, system.width)
+    units = system.units_with(np.where(steps > 0, steps, steps.max() or 1.0))
+    rows = system.A[: body.cones.equalities].toarray() * units
+    rows = np.vstack([rows, moves[steps <= 0]])
+    if not len(rows):
+        return moves * units
+    rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
+    # What the auxiliaries cannot absorb binds x.
+    binding = rows[:, :n]
+    if rows[:, n:].any():
+        binding = null_space(rows[:, n:].T, rcond=1e-12).T @ binding
+    if len(binding):
+        factor, pivots = qr(binding, mode="r", pivoting=True)
+        rank = np.count_nonzero(np.abs(factor.diagonal()) > 1e-12)
+        moves = moves[pivots[rank:]]
+        response = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:]).T
+        moves[:, pivots[:rank]] = np.where(np.abs(response) < 1e-14, 0.0, response)
+        moves /= np.abs(moves).max(axis=1, keepdims=True, initial=1.0)
+    if rows[:, n:].any():
+        moves[:, n:] = -np.linalg.lstsq(rows[:, n:], rows @ moves.T, rcond=1e-12)[0].T
+    return moves * units

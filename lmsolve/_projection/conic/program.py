@@ -1,0 +1,106 @@
+"""A conic quadratic program of size about 1, and Clarabel's iterations on it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._errors import BackendError
+from lmsolve._projection.conic.cones import Cones
+from lmsolve._types import Array
+
+FULL_ACCURACY = 1e-11
+
+
+class Iterate(NamedTuple):
+    """Variables, slacks and multipliers."""
+
+    p: Array
+    s: Array
+    z: Array
+
+
+class Run(NamedTuple):
+    iterate: Iterate
+    nit: int
+    status: str
+
+    @property
+    def has_point(self) -> bool:
+        """Whether the iterate approaches a solution, rather than a proof that there is none."""
+        return "Infeasible" not in self.status and bool(np.isfinite(sum(map(np.sum, self.iterate))))
+
+    @property
+    def solved(self) -> bool:
+        return self.status in ("Solved", "AlmostSolved")
+
+
+class Program:
+    """Minimise ``p @ P @ p / 2 + q @ p`` with ``b - A @ p`` in the cones; P is an upper triangle.
+
+    q may be replaced between runs.
+    """
+
+    def __init__(self, P: sp.csc_array, q: Array, A: sp.csc_array, b: Array, cones: Cones) -> None:
+        self.P, self.q, self.A, self.b, self.cones = P, q, A, b, cones
+        self.At = A.T
+        self._solvers: dict[bool, Any] = {}
+
+    @cached_property
+    def _mirror(self) -> tuple[sp.csr_array, Array]:
+        return self.P.T, self.P.diagonal()
+
+    def curvature(self, p: Array) -> Array:
+        lower, diagonal = self._mirror
+        return self.P @ p + lower @ p - diagonal * p
+
+    def dual_residual(self, p: Array, z: Array) -> Array:
+        return self.curvature(p) + self.q + self.At @ z
+
+    def run(self, enough: Callable[[Any], bool] | None = None, maxiter: int | None = None) -> Run:
+        """Iterate to full accuracy, or until `enough` accepts Clarabel's figures of progress."""
+        careful = enough is None
+        try:
+            if (solver := self._solvers.get(careful)) is None:
+                solver = self._solvers[careful] = clarabel.DefaultSolver(
+                    self.P,
+                    self.q,
+                    self.A,
+                    self.b,
+                    self.cones.for_clarabel(),
+                    self._settings(careful, maxiter),
+                )
+            else:
+                solver.update(q=self.q.tolist())
+            if enough is not None:
+                solver.set_termination_callback(enough)
+            found = solver.solve()
+        except BaseException as error:
+            # A panic in Rust is no `Exception`, and its class cannot be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            self._solvers.clear()
+            raise BackendError(f"Clarabel failed: {error}") from error
+        parts = (np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z))
+        return Run(Iterate(*parts), found.iterations, str(found.status))
+
+    def _settings(self, careful: bool, maxiter: int | None) -> Any:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        # Either of these would forbid updates, and the data are scaled already.
+        settings.presolve_enable = settings.chordal_decomposition_enable = False
+        settings.equilibrate_enable = False
+        settings.iterative_refinement_enable = careful
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = FULL_ACCURACY
+        if maxiter is not None:
+            settings.max_iter = maxiter
+        return settings
+
+
+def diagonal_matrix(values: Array) -> sp.csc_array:
+    places = np.arange(len(values) + 1)
+    return sp.csc_array((values, places[:-1], places), shape=(len(values), len(values)))

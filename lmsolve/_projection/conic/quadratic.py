@@ -1,0 +1,147 @@
+"""Minimise a convex quadratic over any set that has a conic form."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._errors import BackendError
+from lmsolve._projection.conic.body import find_body
+from lmsolve._projection.conic.newton import Newton
+from lmsolve._projection.conic.program import Iterate
+from lmsolve._projection.conic.region import ConicRegion
+from lmsolve._projection.conic.scaling import Frame
+from lmsolve._projection.region import Region
+from lmsolve._types import EPS, TINY, Array, Matrix
+
+
+class QuadraticSolution(NamedTuple):
+    x: Array
+    normal: Array  # hessian @ p + gradient + normal is about 0.
+    nit: int
+    gap: float  # How much lower the objective could be.
+    converged: bool
+
+
+class _Model(NamedTuple):
+    start: Array
+    scale: Array
+    hessian: Matrix
+    gradient: Array
+    accuracy: float
+
+
+class QuadraticMinimiser:
+    """Steps within one region. It remembers the last multipliers, which name the likely face."""
+
+    def __init__(self, region: Region) -> None:
+        form = region.conic_form()
+        if form is None:
+            raise TypeError(f"The set ({region.route}) has no conic form.")
+        self._region = region
+        is_conic = isinstance(region, ConicRegion)
+        self._body = region.body if is_conic else find_body(form, region.polyhedron)
+        self._multipliers: Array | None = None
+
+    def minimise(
+        self,
+        x: Array,
+        scale: Array,
+        hessian: Matrix,
+        gradient: Array,
+        size: float,
+        accuracy: float,
+    ) -> QuadraticSolution:
+        """Minimise ``p @ hessian @ p / 2 + gradient @ p`` for ``x + p / scale`` in the set.
+
+        x is in the set, `size` is a guess at the norm of p, and `accuracy` is the relative error
+        allowed in the decrease. The answer is never worse than x.
+        """
+        if not gradient.any():
+            return QuadraticSolution(x, np.zeros(len(x)), 0, 0.0, True)
+        model = _Model(self._body.lifted(x), scale, hessian, gradient, accuracy)
+        best, nit = None, 0
+        for found, spent in self._attempts(model, size):
+            nit += spent
+            if found is not None and (best is None or found.converged or found.gap < best.gap):
+                best = found
+                if best.converged:
+                    break
+        if best is None:
+            raise BackendError("Clarabel failed to find a step within the set.")
+        return best._replace(nit=nit)
+
+    def _attempts(
+        self, model: _Model, size: float
+    ) -> Iterator[tuple[QuadraticSolution | None, int]]:
+        """Yield ever more careful answers, each with the iterations that it took."""
+        body, n = self._body, len(model.scale)
+        upper = _upper_triangle(model.hessian, body.system.width)
+        force = float(np.abs(model.gradient).max())
+        extent = float(np.abs(model.scale * model.start[:n]).max())
+        # A curved boundary cannot be magnified without limit.
+        least = (1e-3 if body.cones.groups else 1e-7) * extent
+        length = max(size / np.sqrt(n), least) or force
+
+        def enough(info: Any) -> bool:
+            close = info.gap_abs < 0.3 * model.accuracy * abs(info.cost_primal)
+            return close and max(info.res_primal, info.res_dual) < 1e-2 * model.accuracy
+
+        for attempt in range(4):
+            weight = length * max(length, force)
+            units = body.system.units_with(length / model.scale)
+            q = np.zeros(len(units))
+            q[:n] = model.gradient * (length / weight)
+            frame = body.system.frame(model.start, units, upper * (length**2 / weight), q)
+            program, newton = frame.program, Newton(frame.program)
+            if attempt == 0 and self._multipliers is not None:
+                guess = Iterate(0 * q, program.b, self._multipliers * frame.divisors / weight)
+                exact = newton.polish(guess, body.inset(model.start) / frame.divisors, steps=5)
+                yield exact and self._judged(model, frame, weight, exact), 1
+            run = program.run(None if attempt else enough)
+            yield None, run.nit
+            if not run.has_point:
+                length = max(1e3 * length, extent)
+                continue
+            inset = body.inset(frame.point(run.iterate.p)) / frame.divisors
+            if model.accuracy < 1e-3 or attempt:
+                exact = newton.polish(run.iterate, inset)
+                yield exact and self._judged(model, frame, weight, exact), 0
+            yield self._judged(model, frame, weight, run.iterate), 0
+            moved = length * np.abs(run.iterate.p[:n]).max()
+            length = max(moved, least, 1e-4 * length) if attempt < 2 else max(extent, moved, TINY)
+
+    def _judged(
+        self, model: _Model, frame: Frame, weight: float, found: Iterate
+    ) -> QuadraticSolution:
+        """Settle an iterate, and compare it with the Lagrangian's lower bound."""
+        body, program, n = self._body, frame.program, len(model.scale)
+        start, w = model.start[:n], body.settled(frame.point(found.p))
+        x = w[:n].copy() if isinstance(self._region, ConicRegion) else self._region.settle(w[:n])
+        p = model.scale * (x - start)
+        value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
+        if value > 0:
+            x, value = start.copy(), 0.0
+        lagrangian = found.p @ (0.5 * program.curvature(found.p) + program.q)
+        lagrangian -= found.z @ (program.b - program.A @ found.p)
+        doubt = np.abs(program.dual_residual(found.p, found.z)) @ (np.abs(found.p) + 1e-3)
+        gap = max(value - weight * float(lagrangian - doubt), 0.0)
+        self._multipliers = multipliers = found.z * weight / frame.divisors
+        normal = (program.At @ found.z)[:n] * weight / (frame.units[:n] * model.scale)
+        # The room that is kept for rounding has a price that no solver can avoid.
+        rounding = 256 * EPS * (np.abs(multipliers) @ body.system.sizes(w) + weight * 1e-2)
+        return QuadraticSolution(x, normal, 0, gap, bool(gap <= rounding - model.accuracy * value))
+
+
+def _upper_triangle(hessian: Matrix, width: int) -> sp.csc_array:
+    """Return the upper triangle, less entries below rounding, padded for the auxiliaries."""
+    if sp.issparse(hessian):
+        upper = sp.csc_array(sp.triu(hessian, format="csc"))
+        upper.sum_duplicates()
+        upper.resize((width, width))
+        return upper
+    roots = np.sqrt(EPS * np.abs(hessian.diagonal()))
+    column, row = np.tril(np.abs(hessian) > np.outer(roots, roots)).nonzero()
+    indptr = np.searchsorted(column, np.arange(width + 1))
+    return sp.csc_array((hessian[column, row], row, indptr), shape=(width, width))
