@@ -49,7 +49,7 @@ class Hull:
         return True
 
     def approach(self, v: Array) -> None:
-        """Move toward the point of the affine hull nearest v, dropping atoms that lose all weight."""
+        """Move toward the affine hull's nearest point to v, and drop atoms that lose their weight."""
         while len(self._weights) > 1:
             weights, change = self._weights, self._change_toward(v)
             falling = np.flatnonzero(weights + change < 0)

@@ -1,9 +1,14 @@
 """A box cut by one row: ``lb <= x <= ub`` and ``lower <= a @ x <= upper``, with no zero in a."""
 
+from bisect import bisect_left
+from functools import cached_property
+
 import numpy as np
 
 from lmsolve._errors import InfeasibleError
 from lmsolve._types import Array
+
+_SWEEPS = 12  # Variable fixing is quadratic at worst, so after this much work a sort takes over.
 
 
 class CutBox:
@@ -14,6 +19,13 @@ class CutBox:
         self.lb, self.ub = lb, ub
         # The corners of the box at which the row is least and greatest.
         self._least, self._greatest = np.where(a > 0, lb, ub), np.where(a > 0, ub, lb)
+
+    @cached_property
+    def _is_simplex(self) -> bool:
+        a = self.a
+        if a[0] < 0 or np.count_nonzero(self.lb) or np.count_nonzero(a != a[0]):
+            return False
+        return bool(a[0] * self.ub.min() >= self.upper)
 
     def is_empty(self) -> bool:
         least, greatest = self.a * self._least, self.a * self._greatest
@@ -34,11 +46,17 @@ class CutBox:
         product = self.a @ x
         if self.lower <= product <= self.upper:
             return x, 0.0
+        target = self.upper if product > self.upper else self.lower
+        if self._is_simplex and target > 0:
+            x = onto_simplex(v, target / self.a[0])
+            top = x.argmax()
+            return x, float((v[top] - x[top]) / self.a[0])
         # Bitran and Hax's variable fixing: solve without the bounds, and those variables that
         # overshoot on the heavier side are on their bounds in the answer too.
-        target = self.upper if product > self.upper else self.lower
         free, a, lb, ub = np.arange(len(v)), self.a, self.lb, self.ub
+        budget = _SWEEPS * len(v) + 1000
         while True:
+            budget -= len(free)
             squared_norm = a @ a
             t = (a @ v - target) / squared_norm
             on_plane = v - t * a
@@ -50,6 +68,11 @@ class CutBox:
             left = (overshoot <= 0 if total > 0 else overshoot >= 0).nonzero()[0]
             if total == 0 or len(left) in (0, len(free)):
                 return x, float(t)
+            if budget < 0:
+                clipped, left = _by_bisection(v, a, lb, ub, target)
+                x[free], budget = clipped, budget + _SWEEPS * len(x)
+                if len(left) == 0:
+                    return x, float(t)
             clipped[left] = 0.0
             target -= a @ clipped
             free, v, a, lb, ub = free[left], v[left], a[left], lb[left], ub[left]
@@ -95,10 +118,22 @@ class CutBox:
         return least, greatest
 
 
+def _by_bisection(v: Array, a: Array, lb: Array, ub: Array, target: float) -> tuple[Array, Array]:
+    """Return a point with the same bounds active as the projection, and the other variables."""
+    kinks = np.concatenate([(v - lb) / a, (v - ub) / a])
+    kinks = np.unique(kinks[np.isfinite(kinks)])
+    far = 1 + 2 * np.abs(kinks).max()
+    kinks = np.concatenate([[-far], kinks, [far]])
+    k = bisect_left(kinks, -target, 1, len(kinks) - 1, key=lambda t: -a @ (v - t * a).clip(lb, ub))
+    x = (v - 0.5 * (kinks[k - 1] + kinks[k]) * a).clip(lb, ub)
+    return x, np.flatnonzero((lb < x) & (x < ub))
+
+
 def onto_simplex(v: Array, total: float) -> Array:
     """Return the nearest x with ``x >= 0`` and ``sum(x) == total``, for a positive total."""
     shifted = v - v.max()  # Exact for the entries that stay positive, however far v is.
-    top = np.sort(shifted[shifted > -total])[::-1]
+    floor = max(-total, (shifted.sum() - total) / len(v))  # The threshold is at least this.
+    top = np.sort(shifted.compress(shifted >= floor * (1 + 1e-9)))[::-1]
     count = ((top.cumsum() - total) / np.arange(1, len(top) + 1)).argmax() + 1
     shifted -= (top[:count].sum() - total) / count
     return np.maximum(shifted, 0.0, out=shifted)

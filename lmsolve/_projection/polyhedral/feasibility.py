@@ -22,22 +22,31 @@ _EQUALITY_TOLERANCE = 2e-13
 
 
 class Feasibility:
-    def __init__(self, polyhedron: Polyhedron, layout: Layout) -> None:
-        self._p, self._layout = polyhedron, layout
-        # How far inside each row a point must be. Rows found to have no room join the equalities.
-        self.margins = np.where(polyhedron.is_equality, -_EQUALITY_TOLERANCE, SPARE)
-        self.margins[layout.is_exact] = 0.0
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        self._p = polyhedron
+        self.is_flat = polyhedron.is_equality  # Rows that are proved to have no room join these.
+        # How far inside each row a point must be; negative where none could be placed inside.
+        self._margins = np.where(self.is_flat, -_EQUALITY_TOLERANCE, SPARE)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Points that are clear of the inequalities never need this, so it is built late."""
+        layout = Layout(self._p)
+        self._margins[layout.is_exact] = 0.0
+        return layout
 
     def contains(self, x: Array) -> bool:
         """Whether x, which is within the bounds, keeps the rows."""
         excess = self._p.excess(x)
-        if excess.max() <= 0:
+        if not np.count_nonzero(excess > 0):
             return True
-        if not (excess <= EQUALITY_PROMISE * self._sizes(x)).all():
+        allowance = EQUALITY_PROMISE * self._sizes(x)
+        if np.count_nonzero(excess > allowance):
             return False
-        if (self.margins[excess > 0] >= 0).any():
+        if np.count_nonzero(excess > allowance * (self._margins < 0)):
             self.settle(x)  # This finds out whether the rows at fault have any room.
-        return bool((self.margins[excess > 0] < 0).all())
+            return bool((self._margins[excess > 0] < 0).all())
+        return True
 
     def settle(self, x: Array) -> Array:
         """Return a safe point next to x, which is within the bounds."""
@@ -52,20 +61,21 @@ class Feasibility:
         if (settled := self._with_margins(x)) is not None:
             return settled
         around, _ = local.magnified(self._p, x, 1e-7 * self._natural_units(x))
-        self.margins[local.flat_sides(around)[len(x) :]] = -_EQUALITY_TOLERANCE
+        self.is_flat = self.is_flat | local.flat_sides(around)[len(x) :]
+        self._margins[self.is_flat] = -_EQUALITY_TOLERANCE
         if (settled := self._with_margins(x)) is not None:
             return settled
-        self.margins[self._shortfall(x) > 0] = -_EQUALITY_TOLERANCE
+        self._margins[self._shortfall(x) > 0] = -_EQUALITY_TOLERANCE
         return x
 
     def _sizes(self, x: Array) -> Array:
         return self._p.abs_rows @ np.abs(x)
 
     def _shortfall(self, x: Array) -> Array:
-        return self._p.excess(x) + self.margins * self._sizes(x)
+        return self._p.excess(x) + self._margins * self._sizes(x)
 
     def _is_safe(self, x: Array) -> bool:
-        return bool(self._shortfall(x).max() <= 0)
+        return bool(np.count_nonzero(self._shortfall(x) <= 0) == len(self._margins))
 
     @cached_property
     def _full_aims(self) -> Array:
@@ -73,16 +83,16 @@ class Feasibility:
         return AIM + 0.25 * EPS * np.sqrt(np.bincount(self._p.entries[0]))
 
     def _aims(self) -> Array:
-        return self._full_aims * (self.margins > 0)
+        return self._full_aims * (self._margins > 0)
 
     def _tied(self, x: Array) -> Array:
         """Make entries that are out of order equal, without moving any off a bound."""
         p = self._p
-        broken = self._layout.is_order & (p.excess(x) > 0)
+        broken = self.layout.is_order & (p.excess(x) > 0)
         if not broken.any():
             return x
         x = x.copy()
-        for rows, variables in self._layout.runs:
+        for rows, variables in self.layout.runs:
             if broken[rows].any():
                 run, lb, ub = x[variables], p.lb[variables], p.ub[variables]
                 ceiling = np.minimum.accumulate(np.where(run == lb, lb, ub)[::-1])[::-1]
@@ -114,7 +124,7 @@ class Feasibility:
             beyond = np.maximum(above, below)
             if not (beyond < sizes).all():
                 return None
-            worst = (beyond / sizes).max()
+            worst = (np.maximum(beyond, 0.0) / sizes).max()
             active |= beyond >= -worst * sizes
             rows = active.nonzero()[0]
             weights = np.minimum(np.abs(x), np.minimum(x - p.lb, p.ub - x))
@@ -138,7 +148,7 @@ class Feasibility:
                 return None
             p = replace(p, lb=np.where(held, x, p.lb), ub=np.where(held, x, p.ub))
         # Equalities get a little width, for redundant ones disagree by their rounding.
-        aims = np.where(self.margins < 0, -AIM, self._aims())
+        aims = np.where(self._margins < 0, -AIM, self._aims())
         for _ in range(3):
             units = self._natural_units(x)
             around = self._narrowed(p, x, units, aims)

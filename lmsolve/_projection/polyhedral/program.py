@@ -1,6 +1,7 @@
 """Project on a polyhedron that has no closed form, as a quadratic program."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._projection.polyhedral import local
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._projection.region import Projection, Region
-from lmsolve._types import Array
+from lmsolve._types import EPS, Array
 
 
 class QuadraticProgram:
@@ -50,14 +51,18 @@ class QuadraticProgram:
         around, divisors = local.magnified(p, v, np.ones(n))
         found = local.least_norm(around)
         if found is None:
-            return None
+            # Sides that meet exactly can miss each other once they are measured from v.
+            blur = 4 * EPS * (p.abs_rows @ np.abs(v)) / divisors
+            around = replace(around, lower=around.lower - blur, upper=around.upper + blur)
+            if (found := local.least_norm(around)) is None:
+                return None
         x = v + found.x
         x[np.abs(x) < 1e-14 * np.abs(found.x).max() * (np.abs(x) < 1e-11 * np.abs(v))] = 0.0
         x = np.where(found.multipliers[:n] > 0, p.ub, np.where(found.multipliers[:n] < 0, p.lb, x))
         x = self._settle(x)
-        gap = _gap(p, v, x, found.multipliers[n:] / divisors)
+        gap, rounding = _gap(p, v, x, found.multipliers[n:] / divisors)
         distance = np.linalg.norm(v - x)
-        accuracy = 1e-10 * distance * (distance + np.linalg.norm(x))
+        accuracy = rounding + 1e-10 * distance * (distance + np.linalg.norm(x))
         return Projection(x, gap, found.nit, certified=bool(gap <= max(eps, accuracy)))
 
     def minimize_linear(self, c: Array) -> Array | None:
@@ -81,12 +86,14 @@ class QuadraticProgram:
         return units * np.quantile(sides, 0.25, method="lower") if len(sides) else units
 
 
-def _gap(p: Polyhedron, v: Array, x: Array, multipliers: Array) -> float:
-    """Bound ``(v - x) @ (y - x)`` over p, by weak duality with the rows' multipliers."""
+def _gap(p: Polyhedron, v: Array, x: Array, multipliers: Array) -> tuple[float, float]:
+    """Bound ``(v - x) @ (y - x)`` over p by weak duality, and say how much of that is rounding."""
     rest = v - x - multipliers @ p.rows
-    rounding = 1e-12 * (np.abs(v) + np.abs(x) + np.abs(multipliers) @ p.abs_rows)
+    sizes = np.abs(v) + np.abs(x) + np.abs(multipliers) @ p.abs_rows
+    is_noise = np.abs(rest) <= 1e-12 * sizes + 1e-14 * sizes.max()
     reach = np.where(rest > 0, p.ub, p.lb) - x
-    reach[(np.abs(rest) <= rounding) & (np.isinf(reach) | (rest == 0))] = 0.0
+    reach[is_noise & (np.isinf(reach) | (rest == 0))] = 0.0
     used = multipliers != 0
     slacks = np.where(multipliers > 0, p.upper, p.lower) - p.products(x)
-    return max(float(multipliers[used] @ slacks[used] + rest @ reach), 0.0)
+    gap = max(float(multipliers[used] @ slacks[used] + rest @ reach), 0.0)
+    return gap, float(rest[is_noise] @ reach[is_noise])

@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 from lmsolve._errors import InfeasibleError
 from lmsolve._projection.polyhedral import local, probes
 from lmsolve._projection.polyhedral.cut_box import CutBox
-from lmsolve._projection.polyhedral.feasibility import Feasibility
+from lmsolve._projection.polyhedral.feasibility import SPARE, Feasibility
 from lmsolve._projection.polyhedral.layout import Layout
 from lmsolve._projection.polyhedral.program import QuadraticProgram
 from lmsolve._projection.polyhedron import Polyhedron
@@ -23,14 +23,11 @@ class PolyhedralRegion(Region):
 
     def __init__(self, polyhedron: Polyhedron, maxiter: int | None = None) -> None:
         self.polyhedron, self._maxiter = polyhedron, maxiter
+        self._feasibility = Feasibility(polyhedron)
 
-    @cached_property
+    @property
     def _layout(self) -> Layout:
-        return Layout(self.polyhedron)
-
-    @cached_property
-    def _feasibility(self) -> Feasibility:
-        return Feasibility(self.polyhedron, self._layout)
+        return self._feasibility.layout
 
     @cached_property
     def _chains(self) -> list[Array]:
@@ -44,13 +41,13 @@ class PolyhedralRegion(Region):
         return chains
 
     @cached_property
-    def _cuts(self) -> list[tuple[Array, CutBox]]:
+    def _cuts(self) -> list[tuple[Array | slice, CutBox]]:
         p, cuts = self.polyhedron, []
         for index in self._layout.parts[1] if p.has_rows else []:
             variables, a = self._layout.row(index)
             cut = CutBox(a, p.lower[index], p.upper[index], p.lb[variables], p.ub[variables])
             cut.require_points()
-            cuts.append((variables, cut))
+            cuts.append((_as_slice(variables), cut))
         return cuts
 
     @cached_property
@@ -127,11 +124,11 @@ class PolyhedralRegion(Region):
             if (vertex := minimize(c[variables])) is None:
                 return None
             x[variables] = vertex
-        return x if np.isfinite(x).all() else None
+        return self.settle(x) if np.isfinite(x).all() else None
 
     def contains(self, x: Array) -> bool:
         p = self.polyhedron
-        if np.count_nonzero((p.lb <= x) & (x <= p.ub)) < len(x):
+        if np.count_nonzero((p.lb <= x) & (x <= p.ub) & np.isfinite(x)) < len(x):
             return False
         return not p.has_rows or self._feasibility.contains(x)
 
@@ -143,14 +140,14 @@ class PolyhedralRegion(Region):
         return self._feasibility.settle(p.clip(x)) if p.has_rows else p.clip(x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
-        margins = self._feasibility.margins if self.polyhedron.has_rows else np.empty(0)
-        return probes.stencil(self, margins, x, steps)
+        margins = SPARE * ~self._layout.is_exact if self.polyhedron.has_rows else np.empty(0)
+        return probes.stencil(self, margins, self._feasibility.is_flat, x, steps)
 
     def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
         return probes.make_room(self, self.polyhedron.is_equality, x, offsets)
 
     def metric(self, scale: Array) -> Array:
-        blocks = self._chains + [variables for variables, _ in self._cuts]
+        blocks = [*self._chains, *(variables for variables, _ in self._cuts)]
         if not self.has_cheap_projection:
             blocks.append(self._tangle[0])
         weights = scale.copy()
@@ -162,3 +159,9 @@ class PolyhedralRegion(Region):
         from lmsolve._projection.conic.forms import from_polyhedron
 
         return from_polyhedron(self.polyhedron)
+
+
+def _as_slice(ascending: Array) -> Array | slice:
+    """Return a slice for consecutive indices, which saves copying a long vector."""
+    first, last = int(ascending[0]), int(ascending[-1])
+    return slice(first, last + 1) if last - first == len(ascending) - 1 else ascending
