@@ -65,8 +65,8 @@ class Auxiliaries:
         for layer in self._layers:
             w[..., layer.columns] = 0.0
             s, sizes = system.slack(w), system.sizes(w)
-            room = self._room(s, 2 * spare * sizes)[..., layer.rows]
-            needed = (spare * np.abs(room) - room) / layer.slopes
+            room = self._room(s, spare * sizes)[..., layer.rows]
+            needed = (0.75 * spare * np.abs(room) - room) / layer.slopes
             w[..., layer.columns] = layer.signs * np.maximum.reduceat(needed, layer.starts, axis=-1)
         return w
 

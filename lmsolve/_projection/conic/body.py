@@ -13,8 +13,10 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._projection.conic.auxiliaries import Auxiliaries
-from lmsolve._projection.conic.forms import EMPTY, linear_part, without_constant_rows
-from lmsolve._projection.conic.interior import deepest, on_face
+from lmsolve._projection.conic.balance import with_even_cones
+from lmsolve._projection.conic.cones import in_order
+from lmsolve._projection.conic.forms import EMPTY, without_constant_rows
+from lmsolve._projection.conic.interior import ROOMY, deepest, on_face
 from lmsolve._projection.conic.scaling import System
 from lmsolve._projection.polyhedral.region import PolyhedralRegion
 from lmsolve._projection.polyhedron import Polyhedron
@@ -32,27 +34,25 @@ class Body:
     def __init__(self, system: System, polyhedron: Polyhedron) -> None:
         self.system, self.n, self.cones = system, system.n, system.cones
         self.linear = PolyhedralRegion(polyhedron)
-        stated = linear_part(system.form, system.n)
-        free = np.full(system.width - system.n, np.inf)
-        self._lb = np.append(np.maximum(stated.lb, polyhedron.lb), -free)
-        self._ub = np.append(np.minimum(stated.ub, polyhedron.ub), free)
+        self._lb, self._ub = system.bounds.lb.copy(), system.bounds.ub.copy()
+        self._lb[: self.n] = np.maximum(self._lb[: self.n], polyhedron.lb)
+        self._ub[: self.n] = np.minimum(self._ub[: self.n], polyhedron.ub)
         self.auxiliaries = Auxiliaries(system)
         counts = np.diff(system.A.indptr)
         # Clipping keeps a bound exactly. A long sum rounds more than a short one.
-        self._is_bound = (counts == 1) & (np.diff(system.A[:, : self.n].indptr) == 1)
+        self._is_bound = counts == 1
         self._is_bound[self.cones.linear :] = False
         self._spare = np.where(self._is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
         self.anchor = np.zeros(system.width)
         self._nearby: list[Array] = []
-        self._recent: deque[Array] = deque(maxlen=8)
+        self._recent: deque[Array] = deque(maxlen=32)
 
     def clip(self, w: Array) -> Array:
         return np.minimum(np.maximum(w, self._lb), self._ub)
 
     def inset(self, w: Array) -> Array:
         """Return slacks to aim for near w, so that a point on that face is safe."""
-        sizes = self.cones.largest(np.maximum(self._spare, 0.0) * self.system.sizes(w))
-        return 4 * sizes * self.cones.axis
+        return 4 * self.cones.cover(np.maximum(self._spare, 0.0) * self.system.sizes(w))
 
     def is_safe(self, w: Array, caution: float = 1.0) -> Any:
         """Whether w, or each row of it, is in the set with `caution` times the usual room."""
@@ -99,23 +99,26 @@ class Body:
             w[: self.n] = self.linear.settle(w[: self.n])
             if not self.is_safe(w, 0.5):
                 return None
-        self._recent.appendleft(w)
         return w
 
     def settled(self, w: Array) -> Array:
         """Return a safe point near w."""
         if not np.isfinite(w).all():
             raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
-        if (found := self.accepted(w)) is not None:
-            return found
-        w = self.levelled(self.clip(w))
+        found = self.accepted(w)
+        if found is None:
+            found = self._repaired(self.levelled(self.clip(w)))
+        self._recent.appendleft(found)
+        return found
+
+    def _repaired(self, w: Array) -> Array:
+        def distance(other: Array) -> float:
+            return float(np.abs(other - w)[: self.n].max())
+
         moves = [self._toward(w, anchor) for anchor in (self.anchor, *self._nearby)]
-        if (
-            min(np.abs(move - w)[: self.n].max() for move in moves)
-            > 1e-11 * np.abs(w[: self.n]).max()
-        ):
+        if min(map(distance, moves)) > 1e-11 * np.abs(w[: self.n]).max():
             moves += [self._toward(w, anchor) for anchor in self.anchors_near(w)]
-        return min(moves, key=lambda move: np.abs(move - w)[: self.n].max())
+        return min(moves, key=distance)
 
     def anchors_near(self, w: Array) -> list[Array]:
         """Return inner points of w's own size, if `anchor` is too small to steer w."""
@@ -123,7 +126,7 @@ class Body:
         size = np.abs(w / units).max()
         if size < 100 * max(np.abs(self.anchor / units).max(), 1.0):
             return []
-        found = self.levelled(deepest(self.system, w, size * units, pull=1.0).w)
+        found = self.levelled(deepest(self.system, w, size * units).w)
         self._nearby = [found] if self.is_safe(found) else []
         return self._nearby
 
@@ -136,18 +139,17 @@ class Body:
                 low = middle
             else:
                 best, high = found, middle
-        self._recent.appendleft(best)
         return best
 
     def lifted(self, x: Array) -> Array:
         """Return x with the best auxiliaries that can be found."""
-        for w in self._recent:
-            if np.array_equal(w[: self.n], x):
-                return w
         w = np.append(x, self.anchor[self.n :])
         if not self.auxiliaries.are_determined:
-            w[self.n :] = self._solve_for_auxiliaries(x)
-            if self.is_safe(w):
+            # Those of a point on the boundary are hard to find again.
+            known = next((old for old in self._recent if np.array_equal(old[: self.n], x)), None)
+            w = np.append(x, self._solve_for_auxiliaries(x)) if known is None else known
+            if self.is_safe(w, 0.5):
+                self._recent.appendleft(w)
                 return w
         return self.auxiliaries.tightened(w, 2 * SPARE)
 
@@ -168,25 +170,18 @@ class Body:
     def holds(self, x: Array) -> bool:
         """Whether x is in the set, be it on the boundary."""
         w = self.lifted(x)
-        if self.is_safe(w, 0.0):
-            return True
-        tight = self.auxiliaries.tightened(w, 0.0)
-        return bool(self.is_safe(tight, 0.0))
+        return bool(self.is_safe(w, 0.0) or self.is_safe(self.auxiliaries.tightened(w, 0.0), 0.0))
 
 
 def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
     """Return the body of a form; raise `InfeasibleError` if it is empty."""
-    system = System(without_constant_rows(form), len(polyhedron.lb))
+    system = System(with_even_cones(in_order(without_constant_rows(form))), len(polyhedron.lb))
     for _ in range(_MOST_REDUCTIONS):
         body, units = Body(system, polyhedron), system.natural_units
-        # Without a pull toward the origin, the search runs far out along an unbounded set.
-        for pull in (1e-3, 1e-9, 0.0):
-            found = deepest(system, np.zeros(system.width), units, pull)
-            if found.depth > 1e-4:
-                break
-        if abs(found.depth) < 1e-4:  # The set may be small beside its distance from the origin.
-            closer = deepest(system, found.w, 1e-4 * units)
-            closer = closer._replace(depth=1e-4 * closer.depth)
+        found = deepest(system, np.zeros(system.width), units)
+        if abs(found.depth) < ROOMY:  # The set may be small beside its distance from the origin.
+            closer = deepest(system, found.w, ROOMY * units)
+            closer = closer._replace(depth=ROOMY * closer.depth)
             if abs(closer.depth) > 1e-13 * (1 + np.abs(found.w / units).max()) and closer.is_exact:
                 found = closer
         w = body.clip(body.levelled(found.w))

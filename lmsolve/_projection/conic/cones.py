@@ -53,6 +53,15 @@ class Cones:
         """Return for each row the largest value in its block."""
         return np.maximum.reduceat(values, self.starts)[self.block] if self.groups else values
 
+    def cover(self, noise: Array) -> Array:
+        """Return slacks that lie inside the cones by about `noise`."""
+        inset = self.largest(noise) * self.axis
+        for shape, rows, size in self.groups:
+            if isinstance(shape, Exponential):  # Its rows may differ greatly in size.
+                x, y, z = noise[rows].reshape(-1, size).T
+                inset[rows] = np.column_stack([-x - y, 0 * y, z]).ravel()
+        return inset
+
     def margins(self, s: Array, noise: Array) -> Array:
         """Return for each inequality block a number that is >= 0 if the slack s is inside."""
         rows = slice(self.equalities, self.linear)

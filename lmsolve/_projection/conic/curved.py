@@ -6,7 +6,7 @@ from math import isqrt
 
 import numpy as np
 
-from lmsolve._types import TINY, Array
+from lmsolve._types import EPS, TINY, Array
 
 FREE = 1e30  # The compliance of a slack that nothing holds.
 
@@ -193,7 +193,8 @@ class Semidefinite(Curved):
         divisors = roots[..., self.pairs[0]] * roots[..., self.pairs[1]]
         scaled, errors = np.clip(s, -1e8 * divisors, 1e8 * divisors), np.minimum(noise, divisors)
         least = np.linalg.eigvalsh(self.matrices(scaled / divisors))[..., 0]
-        return least - norms(errors / divisors)
+        # Without noise the question is whether s may be on the boundary, so forgive `eigvalsh`.
+        return least - norms(errors / divisors) + 2 * self.order * EPS * ~noise.any(axis=-1)
 
     def split(self, v: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(self.matrices(v))

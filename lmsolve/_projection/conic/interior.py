@@ -14,6 +14,7 @@ from lmsolve._projection.conic.scaling import System
 from lmsolve._projection.region import Cone, ConicForm
 from lmsolve._types import Array
 
+ROOMY = 1e-4
 _NEGLIGIBLE = 1e-6
 
 
@@ -24,8 +25,18 @@ class Deepest(NamedTuple):
     is_exact: bool
 
 
-def deepest(system: System, centre: Array, units: Array, pull: float = 0.0) -> Deepest:
-    """Maximise the least margin, up to 1, less `pull` times half the squared distance."""
+def deepest(system: System, centre: Array, units: Array) -> Deepest:
+    """Return a point well inside the set, or the least outside it if there is no room."""
+    # Without a pull toward the centre, the search runs far out along an unbounded set.
+    for pull in (1e-3, 1e-9, 0.0):
+        found = _search(system, centre, units, pull)
+        if found.depth > ROOMY:
+            break
+    return found
+
+
+def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest:
+    """Maximise the least margin, less `pull` times half the squared distance."""
     width, cones = system.width, system.cones
     frame = system.frame(centre, units, diagonal_matrix(np.zeros(width)), np.zeros(width))
     # Writing the margin as t and the objective as (t - 2)**2 / 4 keeps t bounded with no new row.
@@ -43,7 +54,7 @@ def deepest(system: System, centre: Array, units: Array, pull: float = 0.0) -> D
         raise BackendError(f"Clarabel found no point of the set ({run.status}).")
     exact = Newton(program).polish(run.iterate) if run.iterate.p[-1] < _NEGLIGIBLE else None
     p = (exact or run.iterate).p
-    if p[-1] < 0 and not (exact or run.solved):
+    if p[-1] < 0 and not (pull or exact or run.solved):
         raise BackendError(f"Clarabel could not tell whether the set is empty ({run.status}).")
     return Deepest(frame.point(p[:-1]), p[-1], exact or run.iterate, exact is not None)
 

@@ -15,7 +15,7 @@ from lmsolve._projection.conic.curved import Semidefinite, Smooth, norms, ratio
 from lmsolve._projection.conic.program import Iterate, Program
 from lmsolve._types import EPS, TINY, Array
 
-_REGULARISATION = 1e-9
+_REGULARISATION = 1e-8
 
 
 class _Springs(NamedTuple):
@@ -31,7 +31,17 @@ class Newton:
 
     def restore(self, start: Iterate) -> Iterate | None:
         """Remove an early iterate's residuals; return None if z then leaves the dual cone."""
-        found = self._step(start)
+        rows = slice(self._cones.equalities, self._cones.linear)
+        for remaining in (2, 1, 0):
+            if (found := self._step(start)) is None:
+                return None
+            s, z = found.s[rows], found.z[rows]
+            if not remaining or min(s.min(initial=0.0), z.min(initial=0.0)) >= 0:
+                break
+            # An entry that went too far is put back just inside, where the next step spares it.
+            s[:] = np.maximum(s, 0.01 * start.s[rows])
+            z[:] = np.maximum(z, 0.01 * start.z[rows])
+            start = found
         return found if found is not None and self._cones.dual_holds(found.z) else None
 
     def polish(self, start: Iterate, inset: Array | float = 0.0, steps: int = 10) -> Iterate | None:

@@ -12,7 +12,8 @@ from lmsolve._errors import BackendError
 from lmsolve._projection.conic.cones import Cones
 from lmsolve._types import Array
 
-FULL_ACCURACY = 1e-11
+_FULL_ACCURACY = 1e-11
+_MOST_ITERATIONS = 100
 
 
 class Iterate(NamedTuple):
@@ -27,11 +28,7 @@ class Run(NamedTuple):
     iterate: Iterate
     nit: int
     status: str
-
-    @property
-    def has_point(self) -> bool:
-        """Whether the iterate approaches a solution, rather than a proof that there is none."""
-        return "Infeasible" not in self.status and bool(np.isfinite(sum(map(np.sum, self.iterate))))
+    has_point: bool  # Whether it approaches a solution, rather than a proof that there is none.
 
     @property
     def solved(self) -> bool:
@@ -60,9 +57,15 @@ class Program:
     def dual_residual(self, p: Array, z: Array) -> Array:
         return self.curvature(p) + self.q + self.At @ z
 
-    def run(self, enough: Callable[[Any], bool] | None = None, maxiter: int | None = None) -> Run:
+    def run(
+        self, enough: Callable[[Any], bool] | None = None, maxiter: int = _MOST_ITERATIONS
+    ) -> Run:
         """Iterate to full accuracy, or until `enough` accepts Clarabel's figures of progress."""
         careful = enough is None
+
+        def stop(info: Any) -> bool:
+            return info.iterations >= maxiter or (enough is not None and enough(info))
+
         try:
             if (solver := self._solvers.get(careful)) is None:
                 solver = self._solvers[careful] = clarabel.DefaultSolver(
@@ -71,12 +74,11 @@ class Program:
                     self.A,
                     self.b,
                     self.cones.for_clarabel(),
-                    self._settings(careful, maxiter),
+                    self._settings(careful),
                 )
             else:
                 solver.update(q=self.q.tolist())
-            if enough is not None:
-                solver.set_termination_callback(enough)
+            solver.set_termination_callback(stop)
             found = solver.solve()
         except BaseException as error:
             # A panic in Rust is no `Exception`, and its class cannot be imported.
@@ -84,10 +86,12 @@ class Program:
                 raise
             self._solvers.clear()
             raise BackendError(f"Clarabel failed: {error}") from error
-        parts = (np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z))
-        return Run(Iterate(*parts), found.iterations, str(found.status))
+        parts = [np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z)]
+        status = str(found.status)
+        has_point = "Infeasible" not in status and np.isfinite(np.concatenate(parts)).all()
+        return Run(Iterate(*parts), found.iterations, status, bool(has_point))
 
-    def _settings(self, careful: bool, maxiter: int | None) -> Any:
+    def _settings(self, careful: bool) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
@@ -95,9 +99,8 @@ class Program:
         settings.presolve_enable = settings.chordal_decomposition_enable = False
         settings.equilibrate_enable = False
         settings.iterative_refinement_enable = careful
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = FULL_ACCURACY
-        if maxiter is not None:
-            settings.max_iter = maxiter
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
+        settings.max_iter = _MOST_ITERATIONS
         return settings
 
 

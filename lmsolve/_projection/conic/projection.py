@@ -20,6 +20,8 @@ from lmsolve._types import TINY, Array
 
 _ROUNDING = 1e-11  # A residual this small, relative to its terms, counts as zero.
 _FULL_ACCURACY = 1e-9
+_MOST_ITERATIONS = 500
+_LIGHTNESS = 0.1  # An objective that outweighs Clarabel's first barrier saves iterations.
 
 
 class _View(NamedTuple):
@@ -33,7 +35,11 @@ class _View(NamedTuple):
 class _Candidate(NamedTuple):
     gap: float
     distance: float
-    w: Array
+    x: Array
+
+    def is_within(self, accuracy: float) -> bool:
+        size = self.distance + float(np.linalg.norm(self.x))
+        return self.gap <= (accuracy * self.distance + 1e-22 * size) * size
 
 
 class Projecting:
@@ -45,47 +51,53 @@ class Projecting:
         best, nit = None, 0
         for candidate, spent in self._attempts(v, eps):
             nit += spent
-            if candidate is None:
-                continue
-            best = candidate if best is None or candidate[:2] < best[:2] else best
-            x, distance = best.w[: self._n], best.distance
-            size = distance + np.linalg.norm(x)
-            if best.gap <= max(eps, (_FULL_ACCURACY * distance + 1e-22 * size) * size):
-                return Projection(x.copy(), best.gap, nit)
-            if self._maxiter is not None and nit >= self._maxiter:
+            if candidate is not None and (best is None or candidate[:2] < best[:2]):
+                best = candidate
+            if best is not None and (best.gap <= eps or best.is_within(_ROUNDING / 10)):
                 break
         if best is None:
             raise BackendError("Clarabel failed to project on the set; rescale the constraints.")
-        return Projection(best.w[: self._n].copy(), best.gap, nit, certified=False)
+        certified = best.gap <= eps or best.is_within(_FULL_ACCURACY)
+        return Projection(best.x, best.gap, nit, certified)
 
     def _attempts(self, v: Array, eps: float) -> Iterator[tuple[_Candidate | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        body, n = self._body, self._n
         view = self._standing_view(v)
-        target = eps / view.weight
+        target = min(eps / view.weight, 1e3)
+        left = self._maxiter or _MOST_ITERATIONS
         for _ in range(2 if target > 1e-8 else 0):
-            run = self._run(view, v, target)
+            run = self._run(view, v, left, target)
+            left -= run.nit
             early = view.newton.restore(run.iterate) if run.has_point else None
             yield early and self._judged(view, v, early), run.nit
+            yield from ((self._judged(view, v, found), 0) for found in self._polished(view, run, 2))
+            if left <= 0:
+                yield self._judged(view, v, run.iterate) if run.has_point else None, 0
+                return
             target /= 30
-        centre = body.anchor
+        centre = self._body.anchor
         for attempt in range(4):
             if attempt:
                 view = self._next_view(v, centre, attempt)
-            run = self._run(view, v)
+            run = self._run(view, v, left)
+            left -= run.nit
             yield None, run.nit
-            if not run.has_point:
-                continue
-            centre = view.frame.point(run.iterate.p)
-            inset = body.inset(centre) / view.frame.divisors
-            if (exact := view.newton.polish(run.iterate, inset)) is not None:
-                yield self._judged(view, v, exact), 0
-            if (restored := view.newton.restore(run.iterate)) is not None:
-                yield self._judged(view, v, restored), 0
-            if run.solved or run.status == "MaxIterations":
-                yield self._judged(view, v, run.iterate), 0
-            if np.array_equal(centre[:n], v):
+            yield from ((self._judged(view, v, found), 0) for found in self._polished(view, run))
+            if run.has_point:
+                centre = view.frame.point(run.iterate.p)
+                restored = view.newton.restore(run.iterate)
+                yield restored and self._judged(view, v, restored), 0
+                if run.solved or left <= 0:
+                    yield self._judged(view, v, run.iterate), 0
+            if left <= 0:
                 return
+
+    def _polished(self, view: _View, run: Run, steps: int = 10) -> list[Iterate]:
+        if not run.has_point:
+            return []
+        inset = self._body.inset(view.frame.point(run.iterate.p)) / view.frame.divisors
+        exact = view.newton.polish(run.iterate, inset, steps)
+        return [exact] if exact else []
 
     def _standing_view(self, v: Array) -> _View:
         """Return a view from the anchor, which is kept for as long as its scale suits."""
@@ -98,15 +110,14 @@ class Projecting:
     def _next_view(self, v: Array, centre: Array, attempt: int) -> _View:
         """Return a view from the last answer: at the scale of the set, or of the distance."""
         away = float(np.abs(v - centre[: self._n]).max()) + TINY
-        natural = self._body.system.natural_units[: self._n]
         if attempt == 2:
             return self._view(centre, np.full(self._n, max(away, 1e-9 * np.abs(v).max())), away)
-        units = np.maximum(natural, np.abs(centre[: self._n])) if attempt == 3 else natural
-        return self._view(centre if attempt == 3 else self._body.anchor, units, away)
+        centre = centre if attempt == 3 else self._body.anchor
+        return self._view(centre, self._body.system.own_units(centre[: self._n]), away)
 
     def _view(self, centre: Array, x_units: Array, away: float) -> _View:
         system = self._body.system
-        weight = float(x_units.max() * max(x_units.max(), away))
+        weight = _LIGHTNESS * float(x_units.max() * max(x_units.max(), away))
         curvature = np.zeros(system.width)
         curvature[: self._n] = x_units**2 / weight
         frame = system.frame(
@@ -114,16 +125,16 @@ class Projecting:
         )
         return _View(frame, Newton(frame.program), weight)
 
-    def _run(self, view: _View, v: Array, target: float | None = None) -> Run:
+    def _run(self, view: _View, v: Array, maxiter: int, target: float | None = None) -> Run:
         frame, n = view.frame, self._n
         frame.program.q[:n] = (frame.centre[:n] - v) * frame.units[:n] / view.weight
         if target is None:
-            return frame.program.run(maxiter=self._maxiter)
+            return frame.program.run(maxiter=maxiter)
 
         def enough(info: Any) -> bool:
-            return info.gap_abs < 0.7 * target and max(info.res_primal, info.res_dual) < 1e-3
+            return info.gap_abs < 0.8 * target and max(info.res_primal, info.res_dual) < 1e-2
 
-        return frame.program.run(enough, self._maxiter)
+        return frame.program.run(enough, maxiter)
 
     def _judged(self, view: _View, v: Array, found: Iterate) -> _Candidate:
         """Settle an iterate, and bound the gap of the very point that results."""
@@ -142,4 +153,4 @@ class Projecting:
             gap += residual[loose] @ (reach / frame.units[loose])
             residual[loose] = 0.0
         gap = max(gap, 0.0) + np.abs(residual) @ (1 + np.abs(found.p))
-        return _Candidate(float(gap * view.weight), float(np.linalg.norm(v - x)), w)
+        return _Candidate(float(gap * view.weight), float(np.linalg.norm(v - x)), x.copy())

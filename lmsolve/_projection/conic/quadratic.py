@@ -13,7 +13,7 @@ from lmsolve._projection.conic.program import Iterate
 from lmsolve._projection.conic.region import ConicRegion
 from lmsolve._projection.conic.scaling import Frame
 from lmsolve._projection.region import Region
-from lmsolve._types import EPS, TINY, Array, Matrix
+from lmsolve._types import EPS, Array, Matrix
 
 
 class QuadraticSolution(NamedTuple):
@@ -89,14 +89,16 @@ class QuadraticMinimiser:
             return close and max(info.res_primal, info.res_dual) < 1e-2 * model.accuracy
 
         for attempt in range(4):
-            weight = length * max(length, force)
-            units = body.system.units_with(length / model.scale)
-            q = np.zeros(len(units))
-            q[:n] = model.gradient * (length / weight)
-            frame = body.system.frame(model.start, units, upper * (length**2 / weight), q)
+            # Where the set is far narrower in some variables than the step, its own units serve.
+            lengths = np.full(n, length)
+            if attempt == 2:
+                lengths = model.scale * body.system.own_units(model.start[:n])
+            frame, weight = self._frame(model, upper, lengths)
             program, newton = frame.program, Newton(frame.program)
             if attempt == 0 and self._multipliers is not None:
-                guess = Iterate(0 * q, program.b, self._multipliers * frame.divisors / weight)
+                guess = Iterate(
+                    0 * program.q, program.b, self._multipliers * frame.divisors / weight
+                )
                 exact = newton.polish(guess, body.inset(model.start) / frame.divisors, steps=5)
                 yield exact and self._judged(model, frame, weight, exact), 1
             run = program.run(None if attempt else enough)
@@ -109,8 +111,20 @@ class QuadraticMinimiser:
                 exact = newton.polish(run.iterate, inset)
                 yield exact and self._judged(model, frame, weight, exact), 0
             yield self._judged(model, frame, weight, run.iterate), 0
-            moved = length * np.abs(run.iterate.p[:n]).max()
-            length = max(moved, least, 1e-4 * length) if attempt < 2 else max(extent, moved, TINY)
+            moved = np.abs(lengths * run.iterate.p[:n]).max()
+            length = max(moved, extent if attempt else max(least, 1e-4 * length)) or force
+
+    def _frame(self, model: _Model, upper: sp.csc_array, lengths: Array) -> tuple[Frame, float]:
+        """Return the program in steps of `lengths`, and the number that divides its objective."""
+        system, n = self._body.system, len(lengths)
+        weight = float(
+            (lengths * np.maximum(upper.diagonal()[:n] * lengths, np.abs(model.gradient))).max()
+        )
+        q = np.zeros(system.width)
+        q[:n] = model.gradient * lengths / weight
+        P = upper.copy()
+        P.data *= lengths[P.indices] * np.repeat(lengths / weight, np.diff(P.indptr[: n + 1]))
+        return system.frame(model.start, system.units_with(lengths / model.scale), P, q), weight
 
     def _judged(
         self, model: _Model, frame: Frame, weight: float, found: Iterate
@@ -130,14 +144,15 @@ class QuadraticMinimiser:
         self._multipliers = multipliers = found.z * weight / frame.divisors
         normal = (program.At @ found.z)[:n] * weight / (frame.units[:n] * model.scale)
         # The room that is kept for rounding has a price that no solver can avoid.
-        rounding = 256 * EPS * (np.abs(multipliers) @ body.system.sizes(w) + weight * 1e-2)
+        rounding = 128 * EPS * (np.abs(multipliers) @ body.system.sizes(w) + weight * 1e-2)
+        rounding += 4 * abs(multipliers @ body.inset(w))
         return QuadraticSolution(x, normal, 0, gap, bool(gap <= rounding - model.accuracy * value))
 
 
 def _upper_triangle(hessian: Matrix, width: int) -> sp.csc_array:
     """Return the upper triangle, less entries below rounding, padded for the auxiliaries."""
     if sp.issparse(hessian):
-        upper = sp.csc_array(sp.triu(hessian, format="csc"))
+        upper = sp.csc_array(sp.triu(hessian, format="csc"), dtype=float)
         upper.sum_duplicates()
         upper.resize((width, width))
         return upper

@@ -55,11 +55,17 @@ class ConicRegion(Region):
         return False
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
-        clipped = self.polyhedron.clip(v)
+        # Membership is a formula for some sets, and for others as costly as a projection.
+        found = None
+        if not self.body.auxiliaries.are_determined:
+            found = self._projecting.project(v, eps)
+            if np.sum((v - found.x) ** 2) > 2 * found.gap:  # So v is not in the set.
+                return found
         # The nearest point of a larger set is the answer if it lies in this one.
-        if (w := self.body.accepted(self.body.lifted(clipped))) is not None:
-            return Projection(w[: len(v)].copy())
-        return self._projecting.project(v, eps)
+        w = self.body.lifted(self.polyhedron.clip(v))
+        if self.body.is_safe(w):
+            return Projection(self.body.settled(w)[: len(v)].copy())
+        return found or self._projecting.project(v, eps)
 
     def contains(self, x: Array) -> bool:
         return bool(np.isfinite(x).all()) and self.body.linear.contains(x) and self.body.holds(x)

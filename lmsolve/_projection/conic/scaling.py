@@ -1,14 +1,16 @@
 """Put a conic form in units in which Clarabel's absolute tolerances make sense."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
+from lmsolve._projection.conic.balance import Balance, by_block, natural_fit, with_constants
 from lmsolve._projection.conic.cones import Cones, in_order
+from lmsolve._projection.conic.forms import linear_part
 from lmsolve._projection.conic.program import Program
+from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._projection.region import ConicForm
 from lmsolve._types import Array
 
@@ -47,16 +49,26 @@ class System:
     @cached_property
     def natural_units(self) -> Array:
         """Units of w in which the entries of A and b are as near to 1 as can be."""
-        with_b = sp.hstack([sp.csc_array(self.b[:, None]), self.form.A])
-        return _Balance(with_b, self.cones, 1).units(np.ones(1))[1:]
+        units = natural_fit(with_constants(self.form), self.cones, by_block(self.cones))[0]
+        widths = self.bounds.ub - self.bounds.lb
+        return np.where(widths > 0, np.minimum(units, widths), units)
 
     @cached_property
-    def _balance(self) -> "_Balance":
-        return _Balance(self.form.A, self.cones, self.n)
+    def bounds(self) -> Polyhedron:
+        """The bounds that the form states on w."""
+        return linear_part(self.form, self.width)
+
+    @cached_property
+    def _balance(self) -> Balance:
+        return Balance(self.form.A, self.cones, by_block(self.cones), self.n, np.ones(len(self.b)))
 
     def units_with(self, x_units: Array) -> Array:
         """Return units of w that start with `x_units`."""
-        return x_units if self.width == self.n else self._balance.units(x_units)
+        return x_units if self.width == self.n else self._balance.fit(x_units)[0]
+
+    def own_units(self, x: Array) -> Array:
+        """Return units of x that suit the set, for when those of an objective do not."""
+        return np.maximum(self.natural_units[: self.n], np.abs(x))
 
     def frame(self, centre: Array, units: Array, P: sp.csc_array, q: Array) -> Frame:
         """Return the program with this objective in p, and no entry of A or b above 1."""
@@ -67,26 +79,3 @@ class System:
         divisors[divisors == 0] = 1.0
         scaled = sp.csc_array((entries / divisors[self._row], A.indices, A.indptr), shape=A.shape)
         return Frame(Program(P, q, scaled, slack / divisors, self.cones), centre, units, divisors)
-
-
-class _Balance:
-    """Least squares on the logarithms of the entries, with the first columns' units given."""
-
-    def __init__(self, A: sp.csc_array, cones: Cones, given: int) -> None:
-        entries = sp.coo_array(A)
-        entries.eliminate_zeros()
-        count, self._given, self._width = entries.nnz, given, A.shape[1]
-        self._logs, self._column = np.log(np.abs(entries.data)), entries.col
-        nodes = np.append(entries.col, self._width + cones.block[entries.row])
-        edges = sp.csc_array(
-            (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), nodes)),
-            shape=(count, self._width + len(cones.starts)),
-        )[:, given:]
-        self._nodes = edges.T
-        laplacian = self._nodes @ edges + 1e-9 * sp.eye_array(edges.shape[1])
-        self._factors: Any = qdldl.Solver(sp.csc_matrix(laplacian))
-
-    def units(self, given: Array) -> Array:
-        logs = np.append(np.log(given), np.zeros(self._width - self._given))
-        found = self._factors.solve(-(self._nodes @ (self._logs + logs[self._column])))
-        return np.append(given, np.exp(found[: self._width - self._given]))
