@@ -28,7 +28,8 @@ def points(case, seed=0):
 
 def assert_gap_is_true(case, v, found):
     worst = (v - found.x) @ (case.farthest(v - found.x) - found.x)
-    assert worst <= found.gap + 1e-6 * norm(v - found.x)  # The tolerance is the reference's.
+    reference_error, rounding = 1e-6 * norm(v - found.x), 1e-12 * norm(found.x)
+    assert worst <= found.gap + reference_error + rounding
 
 
 def test_every_public_set_is_among_the_cases():

@@ -9,6 +9,7 @@ from lmsolve._projection.region import Stencil
 from lmsolve._types import Array
 
 _FLAT = 1e-10  # A set that is thinner than this, relative to its points, has no width.
+_TILT = 1e-6  # Rounding in the chords tilts the directions by less than this.
 _GOOD_SHARE = 0.3
 
 
@@ -29,7 +30,7 @@ def spanning_chords(
         length = _fraction(direction, steps)
         for member in members(direction, length):
             chord = member - x
-            noise = _FLAT * (np.abs(direction) @ (np.abs(x) + np.abs(member)) + dnrm2(chord))
+            noise = _FLAT * np.abs(direction) @ (np.abs(x) + np.abs(member)) + _TILT * dnrm2(chord)
             if (width := abs(direction @ chord)) <= noise:
                 continue
             fraction = min(_fraction(chord, steps), 1.0)

@@ -75,7 +75,7 @@ def _gathered(
     builder, pieces = PolyhedronBuilder(n, bounds), list[_Piece]()
     for declared in sets:
         variables = selected(declared.selections, n, declared)
-        if builder.add(declared, variables) or any(declared == piece.declared for piece in pieces):
+        if builder.add(declared, variables):
             continue
         shape = _shape(declared, len(variables), maxiter)
         if isinstance(shape, Polyhedron):

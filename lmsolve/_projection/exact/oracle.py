@@ -66,10 +66,12 @@ def ask(oracle: Oracle, name: str, argument: Array) -> Array:
 
 def stencil_by_projection(region: Region, x: Array, steps: Array) -> Stencil:
     """Find probes by projecting near points, and far ones where the set is narrow at x."""
-    far = max(np.abs(x).max(), 1e3 * steps.max())
+    size = np.abs(x).max()
+    far = max(size, 1e3 * steps.max())
 
     def members(direction: Array, length: float) -> Iterator[Array]:
-        for reach in (length, -length, far, -far):
+        near = max(length, 1e-6 * size)  # The direction of a shorter chord is blurred by rounding.
+        for reach in (near, -near, far, -far):
             yield region.project(x + reach * direction).x
 
     return spanning_chords(x, steps, members)

@@ -55,10 +55,14 @@ class ConditionalGradientRegion(Region):
     def __init__(self, region: Region, maxiter: int | None) -> None:
         self._region, self._maxiter = region, maxiter
         self.polyhedron, self.is_polyhedral = region.polyhedron, region.is_polyhedral
+        self._fell_back = False
 
     @property
     def route(self) -> str:
-        return f"conditional gradient (where it is unbounded, {self._region.route})"
+        own = self._region.route
+        if self._fell_back:
+            return f"conditional gradient; in unbounded directions, {own}"
+        return "conditional gradient" + (own[len("exact") :] if own.startswith("exact") else "")
 
     @property
     def has_cheap_projection(self) -> bool:
@@ -69,7 +73,7 @@ class ConditionalGradientRegion(Region):
         hull = Hull(region.rough_projection(v))
         found = conditional_gradient(region.minimize_linear, hull, v, eps, self._maxiter)
         if found.gap == np.inf:
-            direct = region.project(v, eps)
+            direct, self._fell_back = region.project(v, eps), True
             return replace(direct, nit=found.nit + direct.nit)
         return replace(found, x=region.settle(found.x))
 
@@ -106,7 +110,7 @@ class LinearOracleRegion(Region):
 
     def __init__(self, oracle: Oracle, n: int, maxiter: int | None) -> None:
         self._oracle, self._maxiter, self.polyhedron = oracle, maxiter, whole_space(n)
-        self._hull: Hull | None = None
+        self._hull = Hull(self.minimize_linear(np.ones(n)))
 
     @property
     def route(self) -> str:
@@ -120,10 +124,7 @@ class LinearOracleRegion(Region):
         return self._project(v, eps, self._maxiter)
 
     def _project(self, v: Array, eps: float, maxiter: int | None) -> Projection:
-        size = finite(dnrm2(v))
-        if self._hull is None:
-            self._hull = Hull(self.minimize_linear(-v / size if size else np.ones(len(v))))
-        if not np.array_equal(v, self._hull.point):
+        if finite(dnrm2(v - self._hull.point)):
             self._hull.approach(v)
         return conditional_gradient(self.minimize_linear, self._hull, v, eps, maxiter)
 
@@ -131,8 +132,7 @@ class LinearOracleRegion(Region):
         return self._project(x, 0.0, None).x
 
     def contains(self, x: Array) -> bool:
-        size = np.abs(x).max()
-        return bool(size < np.inf and self.violation(x) <= ORACLE_ROUNDING * size)
+        return bool(np.isfinite(x).all()) and self.violation(x) <= ORACLE_ROUNDING * self._hull.size
 
     def violation(self, x: Array) -> float:
         return float(np.abs(self.settle(x) - x).max())

@@ -39,23 +39,24 @@ class DykstraRegion(Region):
         Nesterov's momentum, with a restart whenever that points the wrong way.
         """
         normal = ahead = np.zeros(len(v))
-        x, streak = self._second.project(v).x, 0
+        x, streak, last = self._second.project(v).x, 0, np.inf
         for nit in range(1, rounds + 1):
             miss = x - self._first.project(x + ahead).x
             previous, normal = normal, ahead + miss
-            if dnrm2(miss) <= 64 * EPS * (dnrm2(v) + dnrm2(normal)):
+            size, rounding = dnrm2(miss), EPS * (dnrm2(v) + dnrm2(normal))
+            if size <= 2 * rounding or last <= size <= 64 * rounding:
                 return x, abs(float(normal @ miss)), nit
+            last = size
             streak = streak + 1 if miss @ (normal - previous) > 0 else 0
             ahead = normal + streak / (streak + 3) * (normal - previous)
             x = self._second.project(v - ahead).x
         return x, np.inf, rounds
 
     def settle(self, x: Array) -> Array:
-        x = self._second.settle(x)
         for _ in range(4):
+            x = self._iterate(x, _ROUNDS)[0]
             if self._first.contains(x):
                 return x
-            x = self._iterate(x, _ROUNDS)[0]
             nearest = self._first.project(x).x
             if self._second.contains(nearest):
                 return nearest

@@ -24,6 +24,11 @@ class Hull:
         self._atoms, self._weights, self._unit = start[None, :], np.ones(1), 0.0
         self._q, self._r = np.append(0.0 * start, 1.0)[:, None], np.ones((1, 1))
 
+    @property
+    def size(self) -> float:
+        """The largest entry of any atom, against which the point's rounding is measured."""
+        return float(np.abs(self._atoms).max())
+
     def add(self, atom: Array) -> None:
         """Add an atom with no weight; if there is no room, keep only it and the point."""
         if not self._inserted(atom):
@@ -68,9 +73,10 @@ class Hull:
 
     def _reweigh(self, weights: Array) -> None:
         self._weights = weights / weights.sum()
-        # Rounding must not cross a bound that all the atoms keep.
+        # Unlike BLAS, this rounds all entries alike, so it keeps the atoms' ties, order and bounds.
         atoms = self._atoms
-        self.point = (self._weights @ atoms).clip(atoms.min(axis=0), atoms.max(axis=0))
+        mixed = (self._weights[:, None] * atoms).sum(axis=0)
+        self.point = mixed.clip(atoms.min(axis=0), atoms.max(axis=0))
 
     def _drop(self, index: int) -> None:
         q, r = qr_delete(self._q, self._r, index, which="col", check_finite=False)

@@ -24,9 +24,8 @@ _EQUALITY_TOLERANCE = 2e-13
 class Feasibility:
     def __init__(self, polyhedron: Polyhedron) -> None:
         self._p = polyhedron
-        self.is_flat = polyhedron.is_equality  # Rows that are proved to have no room join these.
-        # How far inside each row a point must be; negative where none could be placed inside.
-        self._margins = np.where(self.is_flat, -_EQUALITY_TOLERANCE, SPARE)
+        # How far inside each row a point must be. Rows found to have no room join the equalities.
+        self._margins = np.where(polyhedron.is_equality, -_EQUALITY_TOLERANCE, SPARE)
 
     @cached_property
     def layout(self) -> Layout:
@@ -50,6 +49,7 @@ class Feasibility:
 
     def settle(self, x: Array) -> Array:
         """Return a safe point next to x, which is within the bounds."""
+        x = self._twinned(x)
         if self._is_safe(x):
             return x
         if not np.isfinite(x).all():
@@ -61,8 +61,7 @@ class Feasibility:
         if (settled := self._with_margins(x)) is not None:
             return settled
         around, _ = local.magnified(self._p, x, 1e-7 * self._natural_units(x))
-        self.is_flat = self.is_flat | local.flat_sides(around)[len(x) :]
-        self._margins[self.is_flat] = -_EQUALITY_TOLERANCE
+        self._margins[local.flat_sides(around)[len(x) :]] = -_EQUALITY_TOLERANCE
         if (settled := self._with_margins(x)) is not None:
             return settled
         self._margins[self._shortfall(x) > 0] = -_EQUALITY_TOLERANCE
@@ -85,6 +84,18 @@ class Feasibility:
     def _aims(self) -> Array:
         return self._full_aims * (self._margins > 0)
 
+    @cached_property
+    def _may_have_twins(self) -> bool:
+        return bool(np.count_nonzero(self._p.lower[self._p.is_equality] == 0))
+
+    def _twinned(self, x: Array) -> Array:
+        """Make entries that must be equal exactly so, as users expect of a symmetric matrix."""
+        if not self._may_have_twins:
+            return x
+        (i, j), x = self.layout.twins, x.copy()
+        x[i] = x[j] = 0.5 * (x[i] + x[j])
+        return self._p.clip(x)
+
     def _tied(self, x: Array) -> Array:
         """Make entries that are out of order equal, without moving any off a bound."""
         p = self._p
@@ -102,7 +113,7 @@ class Feasibility:
     def _moved(self, x: Array, step: Array) -> Array:
         moved = x + step
         moved[np.abs(moved) < 1e-11 * np.abs(step)] = 0.0  # Only an exact 0 meets rows at an apex.
-        return self._tied(self._p.clip(moved))
+        return self._tied(self._twinned(self._p.clip(moved)))
 
     def _with_margins(self, x: Array) -> Array | None:
         if self._is_safe(x):

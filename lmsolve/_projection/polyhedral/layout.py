@@ -69,6 +69,14 @@ class Layout:
                     tangled[rows] = lone[rows] = False
         return chains, lone.nonzero()[0].tolist(), tangled.nonzero()[0]
 
+    @cached_property
+    def twins(self) -> tuple[Array, Array]:
+        """The two variables of each row that says ``x[i] == x[j]``."""
+        p = self._polyhedron
+        first = self._starts[:-1][(self._lengths == 2) & (p.lower == 0) & (p.upper == 0)]
+        first = first[self._value[first] == -self._value[first + 1]]
+        return self._column[first], self._column[first + 1]
+
     def row(self, index: int) -> tuple[Array, Array]:
         """Return the variables of a row, and their coefficients."""
         span = slice(self._starts[index], self._starts[index + 1])

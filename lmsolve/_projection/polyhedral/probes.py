@@ -12,9 +12,9 @@ from lmsolve._projection.region import Region, Stencil
 from lmsolve._types import Array, Matrix
 
 
-def stencil(region: Region, margins: Array, flat: Array, x: Array, steps: Array) -> Stencil:
-    """Probe along the `flat` rows; `margins` says how far inside each other row is safe."""
-    p = region.polyhedron
+def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil:
+    """Probe along the equalities; `margins` says how far inside each other row is safe."""
+    p, flat = region.polyhedron, region.polyhedron.is_equality
     steps = np.minimum(steps, 0.5 * (p.ub - p.lb))
     for _ in range(3):
         offsets = _along_equalities(p, flat, x, steps)
@@ -27,7 +27,7 @@ def stencil(region: Region, margins: Array, flat: Array, x: Array, steps: Array)
         if (room := make_room(region, flat, x, offsets)) is not None:
             return Stencil(room[0], room[1] * offsets)
         # There is no room anywhere, so some inequalities are equalities in disguise.
-        found = local.flat_sides(_around(p, flat, x, steps, 10 * EQUALITY_PROMISE)[0])
+        found = local.flat_sides(_around(p, flat, x, steps)[0], touching=1e-3)
         steps, flat = np.where(found[: len(x)], 0.0, steps), flat | found[len(x) :]
     raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
 
@@ -54,7 +54,7 @@ def make_room(region: Region, flat: Array, x: Array, offsets: Matrix) -> tuple[A
 
     if fits(x, 1.0):
         return x, 1.0
-    around, units, divisors = _around(p, flat, x, steps, 0.1 * EQUALITY_PROMISE)
+    around, units, divisors = _around(p, flat, x, steps)
     inset, rounding = 4 * spare(x), AIM * np.abs(x)
     for fraction in 8.0 ** -np.arange(7):
         wanted = 1.05 * fraction  # The surplus covers the tolerance of the program.
@@ -89,17 +89,12 @@ def _extremes(moves: Matrix) -> tuple[Array, Array]:
     return least, greatest
 
 
-def _around(
-    p: Polyhedron, flat: Array, x: Array, steps: Array, touching: float
-) -> tuple[Polyhedron, Array, Array]:
-    """Return p around x in units of `steps`, with those units and the rows' divisors.
-
-    A row whose relative slack is below `touching` passes through x.
-    """
+def _around(p: Polyhedron, flat: Array, x: Array, steps: Array) -> tuple[Polyhedron, Array, Array]:
+    """Return p around x in units of `steps`, with those units and the rows' divisors."""
     moving = steps > 0
     units = np.where(moving, steps, 1.0)
     rows, divisors = local.scaled_rows(p.rows, steps)
-    products, noise = p.products(x), touching * (p.abs_rows @ np.abs(x))
+    products, noise = p.products(x), 0.1 * EQUALITY_PROMISE * (p.abs_rows @ np.abs(x))
     above, below = p.upper - products, products - p.lower
     upper = np.where(flat | (above <= noise), 0.0, above) / divisors
     lower = np.where(flat | (below <= noise), 0.0, -below) / divisors

@@ -141,7 +141,7 @@ class PolyhedralRegion(Region):
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         margins = SPARE * ~self._layout.is_exact if self.polyhedron.has_rows else np.empty(0)
-        return probes.stencil(self, margins, self._feasibility.is_flat, x, steps)
+        return probes.stencil(self, margins, x, steps)
 
     def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
         return probes.make_room(self, self.polyhedron.is_equality, x, offsets)
