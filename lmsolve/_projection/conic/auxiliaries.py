@@ -82,7 +82,7 @@ class Auxiliaries:
             elif isinstance(shape, Exponential):
                 x, y = slacks[..., 0] + errors[..., :2].sum(-1), np.maximum(slacks[..., 1], TINY)
                 top = np.maximum(slacks[..., 2] - errors[..., 2], TINY)
-                room[..., first] = y * (np.log(top) - np.log(y)) - x
+                room[..., first] = (y - TINY) * (np.log(top) - np.log(y)) - x
                 slope = np.clip(x, -700 * y, 300 * y) / y
                 room[..., rows.start + 2 : rows.stop : 3] -= y * np.exp(slope)
         return room

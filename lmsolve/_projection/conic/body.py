@@ -26,6 +26,7 @@ from lmsolve._types import EPS, TINY, Array
 SPARE = 4 * EPS
 _EQUALITY_TOLERANCE = 2e-13
 _MOST_REDUCTIONS = 12
+_ZOOM = 1e-5
 
 
 class Body:
@@ -132,7 +133,7 @@ class Body:
 
     def _toward(self, w: Array, anchor: Array) -> Array:
         """Return the first safe point on the way from w to `anchor`, within a factor of two."""
-        best, low, high = anchor, -64, 0
+        best, low, high = anchor, -128, 0
         while high - low > 1:
             middle = (low + high) // 2
             if (found := self.accepted(w + 2.0**middle * (anchor - w))) is None:
@@ -180,15 +181,20 @@ def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
         body, units = Body(system, polyhedron), system.natural_units
         found = deepest(system, np.zeros(system.width), units)
         if abs(found.depth) < ROOMY:  # The set may be small beside its distance from the origin.
-            closer = deepest(system, found.w, ROOMY * units)
-            closer = closer._replace(depth=ROOMY * closer.depth)
+            closer = deepest(system, found.w, _ZOOM * units)
+            closer = closer._replace(depth=_ZOOM * closer.depth)
             if abs(closer.depth) > 1e-13 * (1 + np.abs(found.w / units).max()) and closer.is_exact:
                 found = closer
         w = body.clip(body.levelled(found.w))
         if found.depth > 1e-14 and body.is_safe(w, 4.0) and body.accepted(w) is not None:
             body.anchor = body.settled(w)
             return body
-        if found.depth < -(1e-12 if found.is_exact else 1e-7) or found.depth > 1e-4:
+        if found.depth < -(1e-12 if found.is_exact else 1e-7):
             raise InfeasibleError(EMPTY)
+        if found.depth > ROOMY:  # There is room, so only the equalities can be at fault.
+            count = system.cones.equalities
+            if (np.abs(system.slack(w)) > 1e-12 * system.sizes(w))[:count].any():
+                raise InfeasibleError(EMPTY)
+            break
         system = on_face(system, found)
     raise BackendError("The set is too thin to find a point in; state its equalities as such.")

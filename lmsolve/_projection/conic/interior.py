@@ -14,7 +14,7 @@ from lmsolve._projection.conic.scaling import System
 from lmsolve._projection.region import Cone, ConicForm
 from lmsolve._types import Array
 
-ROOMY = 1e-4
+ROOMY = 1e-6
 _NEGLIGIBLE = 1e-6
 
 
@@ -28,7 +28,7 @@ class Deepest(NamedTuple):
 def deepest(system: System, centre: Array, units: Array) -> Deepest:
     """Return a point well inside the set, or the least outside it if there is no room."""
     # Without a pull toward the centre, the search runs far out along an unbounded set.
-    for pull in (1e-3, 1e-9, 0.0):
+    for pull in (1e-2, 1e-8, 0.0):
         found = _search(system, centre, units, pull)
         if found.depth > ROOMY:
             break
@@ -41,7 +41,7 @@ def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest
     frame = system.frame(centre, units, diagonal_matrix(np.zeros(width)), np.zeros(width))
     # Writing the margin as t and the objective as (t - 2)**2 / 4 keeps t bounded with no new row.
     program = Program(
-        diagonal_matrix(np.append(np.full(width, pull), 0.5)),
+        diagonal_matrix(np.append(np.full(width, pull / width), 0.5)),
         np.append(np.zeros(width), -1.0),
         sp.hstack([frame.program.A, sp.csc_array(cones.axis[:, None])], format="csc"),
         frame.program.b,
@@ -100,7 +100,7 @@ def _faces(cone: Cone, s: Array, z: Array) -> list[tuple[Cone, Array]]:
         if np.count_nonzero(~empty[shape.pairs[0]] & ~empty[shape.pairs[1]]) == free.sum():
             turn, free = identity, ~empty[shape.pairs[0]] & ~empty[shape.pairs[1]]
         return [(Cone("zero", (~free).sum()), turn[~free]), (Cone("psd", free.sum()), turn[free])]
-    if cone.kind == "exp" and max(-z[0], z[2]) < _NEGLIGIBLE * z[1]:
+    if cone.kind == "exp" and -z[0] < _NEGLIGIBLE * z[1:].max():
         signs = np.diag(np.sign(Exponential.axis))
         return [(Cone("zero", 1), identity[[1]]), (Cone("nonneg", 2), signs[[0, 2]])]
     if np.abs(s).max() < _NEGLIGIBLE:

@@ -58,7 +58,7 @@ class Newton:
             )
             if error < least and count:
                 best, least = Iterate(p, s, z), error
-            if count == steps or least < 8 * EPS or (best is not None and error > 0.1 * last):
+            if count == steps or least < 8 * EPS or (best is not None and error > 0.7 * last):
                 break
             last = error if count else np.inf
             if (found := self._step(Iterate(p, s + inset, z), s)) is None:
@@ -128,7 +128,7 @@ class Newton:
             step += self._factors.solve(rest)
             rest = right - (self._upper @ step + self._lower @ step - self._surplus * step)
             before, error = error, np.abs(rest).max()
-            if not max(1e-13 * first, 0.1 * EPS) < error < 0.5 * before:
+            if not max(1e-11 * first, 0.1 * EPS) < error < 0.5 * before:
                 break
         return step
 

@@ -8,31 +8,36 @@ from lmsolve._projection.conic.body import SPARE, Body
 from lmsolve._projection.region import Stencil
 from lmsolve._types import TINY, Array
 
-_BATCH = 128
+_BATCH = 32
+_SAMPLE = 16
 
 
 def stencil(body: Body, x: Array, steps: Array) -> Stencil:
     """Probe at x if each probe fits one way or the other, and else from a little further in."""
     w, n = body.lifted(x), body.n
     moves = _along_equalities(body, steps)
-    blocked = ~_fit(body, w, moves)
-    moves[blocked] *= -1.0
-    if _fit(body, w, moves[blocked]).all():
-        return Stencil(x, moves[:, :n])
     inward = (body.anchors_near(w) or [body.anchor])[0] - w
     distance = (np.abs(inward[:n]) / np.where(steps > 0, steps, np.inf)).max(initial=1.0)
-    hardest, shift = moves[blocked], 0.25
-    for _ in range(200):
+    base, fraction, hardest = w, 1.0, moves[:: len(moves) // _SAMPLE + 1]
+    for shift in 2.0 ** np.arange(-1, 200):
+        # A few probes rule out most bases cheaply.
+        if _signs(body, base, fraction * hardest).all():
+            signs = _signs(body, base, fraction * moves)
+            if signs.all() and (base is w or body.accepted(base) is not None):
+                return Stencil(base[:n].copy(), fraction * signs[:, None] * moves[:, :n])
+            hardest = moves[(signs == 0).nonzero()[0][:_SAMPLE]]
         # A far base costs accuracy as a short step does, so share the loss between them.
-        fraction = float(min(1.0, np.sqrt(2.0 / shift), distance / shift))
+        fraction = min(1.0, np.sqrt(2.0 / shift), distance / shift)
         base = body.clip(w + fraction * shift / distance * inward)
-        hardest = hardest[~_fit(body, base, fraction * hardest)]
-        if not len(hardest):
-            hardest = moves[~_fit(body, base, fraction * moves)]
-            if not len(hardest) and body.accepted(base) is not None:
-                return Stencil(base[:n], fraction * moves[:, :n])
-        shift *= 2.0
     raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
+
+
+def _signs(body: Body, base: Array, moves: Array) -> Array:
+    """Return +1 for each move that fits, -1 if only its opposite does, and else 0."""
+    signs = _fit(body, base, moves).astype(float)
+    blocked = signs == 0
+    signs[blocked] -= _fit(body, base, -moves[blocked])
+    return signs
 
 
 def _fit(body: Body, base: Array, moves: Array) -> Array:

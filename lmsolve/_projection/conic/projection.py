@@ -21,7 +21,8 @@ from lmsolve._types import TINY, Array
 _ROUNDING = 1e-11  # A residual this small, relative to its terms, counts as zero.
 _FULL_ACCURACY = 1e-9
 _MOST_ITERATIONS = 500
-_LIGHTNESS = 0.1  # An objective that outweighs Clarabel's first barrier saves iterations.
+_POLISHED_FROM = 1e-7  # From this gap, Newton's method is quicker than more of Clarabel.
+_LIGHTNESS = 0.2  # An objective that outweighs Clarabel's first barrier saves iterations.
 
 
 class _View(NamedTuple):
@@ -36,10 +37,10 @@ class _Candidate(NamedTuple):
     gap: float
     distance: float
     x: Array
+    size: float  # Of x, and of the part of the set that matters.
 
     def is_within(self, accuracy: float) -> bool:
-        size = self.distance + float(np.linalg.norm(self.x))
-        return self.gap <= (accuracy * self.distance + 1e-22 * size) * size
+        return self.gap <= (accuracy * self.distance + 1e-22 * self.size) * self.size
 
 
 class Projecting:
@@ -62,57 +63,51 @@ class Projecting:
 
     def _attempts(self, v: Array, eps: float) -> Iterator[tuple[_Candidate | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        view = self._standing_view(v)
-        target = min(eps / view.weight, 1e3)
-        left = self._maxiter or _MOST_ITERATIONS
-        for _ in range(2 if target > 1e-8 else 0):
+        standing = view = self._standing_view(v)
+        left, centre = self._maxiter or _MOST_ITERATIONS, self._body.anchor
+        loose = min(max(eps / view.weight, _POLISHED_FROM), 1e3)
+        targets = [loose, loose / 30] if loose > _POLISHED_FROM else [loose]
+        for attempt, target in enumerate([*targets, *[0.0] * 6], start=-len(targets)):
+            if attempt >= 0:
+                view = standing if attempt == 0 else self._next_view(v, centre, attempt)
             run = self._run(view, v, left, target)
             left -= run.nit
-            early = view.newton.restore(run.iterate) if run.has_point else None
-            yield early and self._judged(view, v, early), run.nit
-            yield from ((self._judged(view, v, found), 0) for found in self._polished(view, run, 2))
-            if left <= 0:
-                yield self._judged(view, v, run.iterate) if run.has_point else None, 0
-                return
-            target /= 30
-        centre = self._body.anchor
-        for attempt in range(4):
-            if attempt:
-                view = self._next_view(v, centre, attempt)
-            run = self._run(view, v, left)
-            left -= run.nit
             yield None, run.nit
-            yield from ((self._judged(view, v, found), 0) for found in self._polished(view, run))
             if run.has_point:
                 centre = view.frame.point(run.iterate.p)
-                restored = view.newton.restore(run.iterate)
-                yield restored and self._judged(view, v, restored), 0
+                for found in self._finished(view, run.iterate, target):
+                    yield found and self._judged(view, v, found), 0
                 if run.solved or left <= 0:
                     yield self._judged(view, v, run.iterate), 0
             if left <= 0:
                 return
 
-    def _polished(self, view: _View, run: Run, steps: int = 10) -> list[Iterate]:
-        if not run.has_point:
-            return []
-        inset = self._body.inset(view.frame.point(run.iterate.p)) / view.frame.divisors
-        exact = view.newton.polish(run.iterate, inset, steps)
-        return [exact] if exact else []
+    def _finished(self, view: _View, rough: Iterate, target: float) -> Iterator[Iterate | None]:
+        """Yield the iterate without residuals, and polished; the one that suits comes first."""
+        is_loose = target > _POLISHED_FROM
+        if is_loose:
+            yield view.newton.restore(rough)
+        inset = self._body.inset(view.frame.point(rough.p)) / view.frame.divisors
+        yield view.newton.polish(rough, inset, 3 if is_loose else 10)
+        if not target:
+            yield view.newton.restore(rough)
 
     def _standing_view(self, v: Array) -> _View:
         """Return a view from the anchor, which is kept for as long as its scale suits."""
-        anchor = self._body.anchor
-        length = float(np.abs(v - anchor[: self._n]).max()) or 1.0
+        centre = self._body.anchor
+        length, size = float(np.abs(v - centre[: self._n]).max()) or 1.0, float(np.abs(v).max())
+        if 0 < size < 0.1 * length and self._body.is_safe(0 * centre, 0.0):
+            return self._view(0 * centre, np.full(self._n, size), size)  # As at a cone's apex.
         if self._standing is None or not 0.25 < length / self._standing[0] < 4:
-            self._standing = length, self._view(anchor, np.full(self._n, length), length)
+            self._standing = length, self._view(centre, np.full(self._n, length), length)
         return self._standing[1]
 
     def _next_view(self, v: Array, centre: Array, attempt: int) -> _View:
         """Return a view from the last answer: at the scale of the set, or of the distance."""
         away = float(np.abs(v - centre[: self._n]).max()) + TINY
-        if attempt == 2:
+        if attempt in (2, 3, 5):
             return self._view(centre, np.full(self._n, max(away, 1e-9 * np.abs(v).max())), away)
-        centre = centre if attempt == 3 else self._body.anchor
+        centre = centre if attempt == 4 else self._body.anchor
         return self._view(centre, self._body.system.own_units(centre[: self._n]), away)
 
     def _view(self, centre: Array, x_units: Array, away: float) -> _View:
@@ -125,10 +120,10 @@ class Projecting:
         )
         return _View(frame, Newton(frame.program), weight)
 
-    def _run(self, view: _View, v: Array, maxiter: int, target: float | None = None) -> Run:
+    def _run(self, view: _View, v: Array, maxiter: int, target: float) -> Run:
         frame, n = view.frame, self._n
         frame.program.q[:n] = (frame.centre[:n] - v) * frame.units[:n] / view.weight
-        if target is None:
+        if not target:
             return frame.program.run(maxiter=maxiter)
 
         def enough(info: Any) -> bool:
@@ -153,4 +148,6 @@ class Projecting:
             gap += residual[loose] @ (reach / frame.units[loose])
             residual[loose] = 0.0
         gap = max(gap, 0.0) + np.abs(residual) @ (1 + np.abs(found.p))
-        return _Candidate(float(gap * view.weight), float(np.linalg.norm(v - x)), x.copy())
+        distance, length, depth = map(np.linalg.norm, (v - x, x, x - body.anchor[:n]))
+        size = length + np.clip(depth, 1e-5 * distance, distance)
+        return _Candidate(float(gap * view.weight), float(distance), x.copy(), float(size))

@@ -83,10 +83,11 @@ class QuadraticMinimiser:
         # A curved boundary cannot be magnified without limit.
         least = (1e-3 if body.cones.groups else 1e-7) * extent
         length = max(size / np.sqrt(n), least) or force
+        rough = max(model.accuracy, 1e-5)  # From here, polishing is quicker than Clarabel.
 
         def enough(info: Any) -> bool:
-            close = info.gap_abs < 0.3 * model.accuracy * abs(info.cost_primal)
-            return close and max(info.res_primal, info.res_dual) < 1e-2 * model.accuracy
+            close = info.gap_abs < 0.3 * rough * abs(info.cost_primal) + 1e-9
+            return close and max(info.res_primal, info.res_dual) < 1e-2 * rough
 
         for attempt in range(4):
             # Where the set is far narrower in some variables than the step, its own units serve.
