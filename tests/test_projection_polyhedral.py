@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, brentq, milp
 
@@ -63,6 +63,8 @@ def test_projection_in_any_common_unit(seed, distance, exponent):
 
 
 @given(seeds)
+@example(1)  # An inequality that touches an implied equality.
+@example(564)  # Bounds from two rows that differ by their rounding.
 def test_members_and_probes_with_a_unit_for_each_variable(seed):
     rng = np.random.default_rng(seed)
     p = RandomPolyhedron(rng)

@@ -50,8 +50,9 @@ def compile_region(
     """
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise ValueError(f"The projection backend must be one of {BACKENDS}, not {backend!r}.")
+    pieces: list[_Piece] = []
     if constraints is None:
-        polyhedron, pieces = whole_space(n) if bounds is None else box(*bounds), []
+        polyhedron = whole_space(n) if bounds is None else box(*bounds)
     else:
         polyhedron, pieces = _gathered(as_sets(constraints), n, bounds, maxiter)
     if backend == "auto" or not (pieces or polyhedron.has_rows or polyhedron.has_bounds):

@@ -15,7 +15,7 @@ from lmsolve._types import EPS, Array, Matrix
 
 class _Rows(NamedTuple):
     variables: Array
-    count: int
+    height: int
     matrix: Matrix | None  # None stands for the differences x[k] - x[k + 1].
     lower: Any
     upper: Any
@@ -103,13 +103,13 @@ class PolyhedronBuilder:
         lb, ub = self._bounds()
         if not self._blocks:
             return box(lb, ub)
-        n, m = len(lb), sum(block.count for block in self._blocks)
-        stored = sum(2 * b.count if b.matrix is None else b.matrix.size for b in self._blocks)
+        n, m = len(lb), sum(block.height for block in self._blocks)
+        stored = sum(2 * b.height if b.matrix is None else b.matrix.size for b in self._blocks)
         lower, upper = np.empty(m), np.empty(m)
         dense = np.zeros((m, n)) if suits_dense(m, n, stored) else None
         start = 0
         for block in self._blocks:
-            span = slice(start, start + block.count)
+            span = slice(start, start + block.height)
             lower[span], upper[span] = block.lower, block.upper
             if dense is not None:
                 _write_dense(block, dense[span])
@@ -169,7 +169,7 @@ def _divided(lower: Array, upper: Array, value: Array) -> tuple[Array, Array]:
 def _write_dense(block: _Rows, out: Array) -> None:
     if block.matrix is None:
         variables = block.variables.tolist()
-        for k in range(block.count):
+        for k in range(block.height):
             out[k, variables[k]], out[k, variables[k + 1]] = 1.0, -1.0
     elif isinstance(block.matrix, np.ndarray):
         out[:, block.variables] = block.matrix
@@ -178,7 +178,7 @@ def _write_dense(block: _Rows, out: Array) -> None:
 
 
 def _as_sparse(block: _Rows, n: int) -> sp.csr_array:
-    m, matrix = block.count, block.matrix
+    m, matrix = block.height, block.matrix
     if matrix is None:
         matrix = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(m, m + 1))
     local = sp.csr_array(matrix)

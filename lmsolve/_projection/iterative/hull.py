@@ -20,14 +20,14 @@ class Hull:
         self._restart(start)
 
     def _restart(self, start: Array) -> None:
-        self.point = self._origin = start
+        self.point = self._origin = self._least = self._greatest = start
         self._atoms, self._weights, self._unit = start[None, :], np.ones(1), 0.0
         self._q, self._r = np.append(0.0 * start, 1.0)[:, None], np.ones((1, 1))
 
     @property
     def size(self) -> float:
         """The largest entry of any atom, against which the point's rounding is measured."""
-        return float(np.abs(self._atoms).max())
+        return float(max(self._greatest.max(), -self._least.min()))
 
     def add(self, atom: Array) -> None:
         """Add an atom with no weight; if there is no room, keep only it and the point."""
@@ -51,10 +51,14 @@ class Hull:
             return False
         self._atoms = np.vstack([self._atoms, atom])
         self._weights = np.append(self._weights, 0.0)
+        self._least, self._greatest = (
+            np.minimum(self._least, atom),
+            np.maximum(self._greatest, atom),
+        )
         return True
 
     def approach(self, v: Array) -> None:
-        """Move toward the affine hull's nearest point to v, and drop atoms that lose their weight."""
+        """Move as near to v as the atoms allow, and drop those that lose their weight."""
         while len(self._weights) > 1:
             weights, change = self._weights, self._change_toward(v)
             falling = np.flatnonzero(weights + change < 0)
@@ -74,9 +78,8 @@ class Hull:
     def _reweigh(self, weights: Array) -> None:
         self._weights = weights / weights.sum()
         # Unlike BLAS, this rounds all entries alike, so it keeps the atoms' ties, order and bounds.
-        atoms = self._atoms
-        mixed = (self._weights[:, None] * atoms).sum(axis=0)
-        self.point = mixed.clip(atoms.min(axis=0), atoms.max(axis=0))
+        mixed = (self._weights[:, None] * self._atoms).sum(axis=0)
+        self.point = mixed.clip(self._least, self._greatest)
 
     def _drop(self, index: int) -> None:
         q, r = qr_delete(self._q, self._r, index, which="col", check_finite=False)

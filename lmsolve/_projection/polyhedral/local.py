@@ -125,19 +125,18 @@ def linear_program(c: Array, p: Polyhedron) -> OptimizeResult:
     )
 
 
-def flat_sides(p: Polyhedron, touching: float = 0.0) -> Array:
+def flat_sides(p: Polyhedron) -> Array:
     """Return which of ``[z, rows @ z]`` cannot move off a side of p that is near the origin.
 
     This is Freund, Roundy and Todd's linear program: in p stretched by a factor of up to a
     million, give as many sides as possible a slack of 1. Those that get none are equalities.
-    A side that is nearer than `touching` is taken to pass through the origin.
     """
     n = len(p.lb)
     stacked = sp.vstack([sp.eye_array(n), sp.csr_array(p.rows)], format="csr")
     lower, upper = np.concatenate([p.lb, p.lower]), np.concatenate([p.ub, p.upper])
     above, below = np.flatnonzero(upper < 1), np.flatnonzero(lower > -1)
     slacks = np.concatenate([upper[above], -lower[below]])
-    slacks[slacks < touching] = 0.0
+    slacks[slacks < 1e-3] = 0.0  # Such a slack is only the error of the point at the origin.
     k = len(slacks)
     flat = np.zeros(len(lower), dtype=bool)
     if k == 0:

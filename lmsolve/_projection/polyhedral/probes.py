@@ -15,7 +15,8 @@ from lmsolve._types import Array, Matrix
 def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil:
     """Probe along the equalities; `margins` says how far inside each other row is safe."""
     p, flat = region.polyhedron, region.polyhedron.is_equality
-    steps = np.minimum(steps, 0.5 * (p.ub - p.lb))
+    widths = p.ub - p.lb
+    steps = np.minimum(steps, 0.5 * widths) * (widths > EQUALITY_PROMISE * np.abs(x))
     for _ in range(3):
         offsets = _along_equalities(p, flat, x, steps)
         blocked = _leaves(p, margins, flat, x, offsets)
@@ -27,7 +28,7 @@ def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil:
         if (room := make_room(region, flat, x, offsets)) is not None:
             return Stencil(room[0], room[1] * offsets)
         # There is no room anywhere, so some inequalities are equalities in disguise.
-        found = local.flat_sides(_around(p, flat, x, steps)[0], touching=1e-3)
+        found = local.flat_sides(_around(p, flat, x, steps)[0])
         steps, flat = np.where(found[: len(x)], 0.0, steps), flat | found[len(x) :]
     raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
 
@@ -56,7 +57,7 @@ def make_room(region: Region, flat: Array, x: Array, offsets: Matrix) -> tuple[A
         return x, 1.0
     around, units, divisors = _around(p, flat, x, steps)
     inset, rounding = 4 * spare(x), AIM * np.abs(x)
-    for fraction in 8.0 ** -np.arange(7):
+    for fraction in 8.0 ** -np.arange(5):
         wanted = 1.05 * fraction  # The surplus covers the tolerance of the program.
         roomy = Polyhedron(
             around.lb - (wanted * down - rounding * (down < 0)) / units,
@@ -94,10 +95,8 @@ def _around(p: Polyhedron, flat: Array, x: Array, steps: Array) -> tuple[Polyhed
     moving = steps > 0
     units = np.where(moving, steps, 1.0)
     rows, divisors = local.scaled_rows(p.rows, steps)
-    products, noise = p.products(x), 0.1 * EQUALITY_PROMISE * (p.abs_rows @ np.abs(x))
-    above, below = p.upper - products, products - p.lower
-    upper = np.where(flat | (above <= noise), 0.0, above) / divisors
-    lower = np.where(flat | (below <= noise), 0.0, -below) / divisors
+    products, level = p.products(x), flat | (p.abs_rows @ steps == 0)
+    lower, upper = (np.where(level, 0.0, side - products) / divisors for side in (p.lower, p.upper))
     lb, ub = (np.where(moving, bound - x, 0.0) / units for bound in (p.lb, p.ub))
     return Polyhedron(lb, ub, rows, lower, upper), units, divisors
 
@@ -133,7 +132,7 @@ def _along_equalities(p: Polyhedron, flat: Array, x: Array, steps: Array) -> Arr
 def _leaves(p: Polyhedron, margins: Array, flat: Array, x: Array, offsets: Array) -> Array:
     """Return which probes are outside a bound, or unsafe in an inequality that they change."""
     probes = x + offsets
-    leaves = ((probes < p.lb) | (probes > p.ub)).any(axis=1)
+    leaves = np.count_nonzero((probes < p.lb) | (probes > p.ub), axis=1) > 0
     if flat.all():
         return leaves
     products = probes @ p.rows.T

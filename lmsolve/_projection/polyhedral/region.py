@@ -136,8 +136,11 @@ class PolyhedralRegion(Region):
         return self.polyhedron.violation(x)
 
     def settle(self, x: Array) -> Array:
-        p = self.polyhedron
-        return self._feasibility.settle(p.clip(x)) if p.has_rows else p.clip(x)
+        """Return x itself, with no copy, if it is safe as it is."""
+        clipped = self.polyhedron.clip(x)
+        if np.count_nonzero(clipped != x):
+            x = clipped
+        return self._feasibility.settle(x) if self.polyhedron.has_rows else x
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         margins = SPARE * ~self._layout.is_exact if self.polyhedron.has_rows else np.empty(0)
