@@ -34,6 +34,11 @@ class Run(NamedTuple):
     def solved(self) -> bool:
         return self.status in ("Solved", "AlmostSolved")
 
+    @property
+    def failed(self) -> bool:
+        """Whether Clarabel gave up; what it left then counts only if it can be certified."""
+        return not self.solved and self.status != "CallbackTerminated"
+
 
 class Program:
     """Minimise ``p @ P @ p / 2 + q @ p`` with ``b - A @ p`` in the cones; P is an upper triangle.

@@ -22,7 +22,6 @@ _ROUNDING = 1e-11  # A residual this small, relative to its terms, counts as zer
 _FULL_ACCURACY = 1e-9
 _MOST_ITERATIONS = 500
 _POLISHED_FROM = 1e-7  # From this gap, Newton's method is quicker than more of Clarabel.
-_LIGHTNESS = 0.2  # An objective that outweighs Clarabel's first barrier saves iterations.
 
 
 class _View(NamedTuple):
@@ -76,8 +75,10 @@ class Projecting:
             if run.has_point:
                 centre = view.frame.point(run.iterate.p)
                 for found in self._finished(view, run.iterate, target):
-                    yield found and self._judged(view, v, found), 0
-                if run.solved or left <= 0:
+                    candidate = found and self._judged(view, v, found)
+                    if candidate and not (run.failed and candidate.gap == np.inf):
+                        yield candidate, 0
+                if not run.failed and (run.solved or left <= 0):
                     yield self._judged(view, v, run.iterate), 0
             if left <= 0:
                 return
@@ -112,7 +113,9 @@ class Projecting:
 
     def _view(self, centre: Array, x_units: Array, away: float) -> _View:
         system = self._body.system
-        weight = _LIGHTNESS * float(x_units.max() * max(x_units.max(), away))
+        # Measured: Clarabel is quickest with a heavy objective on linear rows, a light one on cones.
+        weight = 3.0 if system.cones.groups else 0.2
+        weight *= float(x_units.max() * max(x_units.max(), away))
         curvature = np.zeros(system.width)
         curvature[: self._n] = x_units**2 / weight
         frame = system.frame(

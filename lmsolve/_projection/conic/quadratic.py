@@ -111,7 +111,9 @@ class QuadraticMinimiser:
             if model.accuracy < 1e-3 or attempt:
                 exact = newton.polish(run.iterate, inset)
                 yield exact and self._judged(model, frame, weight, exact), 0
-            yield self._judged(model, frame, weight, run.iterate), 0
+            found = self._judged(model, frame, weight, run.iterate)
+            if found.converged or not run.failed:
+                yield found, 0
             moved = np.abs(lengths * run.iterate.p[:n]).max()
             length = max(moved, extent if attempt else max(least, 1e-4 * length)) or force
 
