@@ -6,6 +6,8 @@ from lmsolve._projection.region import Projection
 from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
 from lmsolve._sets.custom import Convex, Oracle
 from lmsolve._sets.polyhedral import Box, Linear, Monotone, NonNegative, Simplex
+from lmsolve._solve.api import solve_constrained
+from lmsolve._status import Status
 
 __all__ = [
     "PSD",
@@ -21,5 +23,7 @@ __all__ = [
     "Projector",
     "SecondOrderCone",
     "Simplex",
+    "Status",
     "project",
+    "solve_constrained",
 ]

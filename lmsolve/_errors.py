@@ -19,3 +19,7 @@ class InfeasibleError(ValueError):
 
 class BackendError(RuntimeError):
     """A projection or subproblem has no answer that can be trusted; a solve reports status -5."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The arguments ask for more memory than the machine has."""

@@ -1,0 +1,104 @@
+"""Dense damped systems: Cholesky while the conditioning allows, LU if square, and else the SVD."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, svd
+
+from lmsolve._linalg.system import System
+from lmsolve._types import EPS, Array, Matrix
+
+# Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
+LEAST_PIVOT = 1e-9
+_LEAST_SIZE_FOR_LU = 40
+
+
+class DenseSystem(System):
+    """The Jacobian may be sparse, if its factors would not be."""
+
+    route = "dense"
+
+    def __init__(self, jacobian: Matrix, scale: Array, previous: System | None = None) -> None:
+        self.jacobian, self.scale = jacobian, scale
+        m, n = jacobian.shape
+        self._is_wide, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
+        self._hessian: Array | None = None
+        self._factored: tuple[float, Array | None] = (-1.0, None)
+
+    @property
+    def hessian(self) -> Array:
+        if self._hessian is None:
+            gram = _as_array(self.jacobian.T @ self.jacobian)
+            gram /= self.scale
+            gram /= self.scale[:, None]
+            self._hessian = gram
+        return self._hessian
+
+    def is_easy(self, damping: float) -> bool:
+        if damping == 0 and self._suits_lu:
+            return self._lu is not None
+        return self._cholesky(damping) is not None
+
+    def solve(self, damping: float, residual: Array, gradient: Array, accuracy: float) -> Array:
+        if damping == 0 and self._suits_lu:
+            if self._lu is not None:
+                return lapack.dgetrs(*self._lu, -residual, trans=1)[0]
+        elif (factor := self._cholesky(damping)) is not None:
+            if self._is_wide:
+                return self.gradient(lapack.dpotrs(factor, -residual)[0])
+            return lapack.dpotrs(factor, -gradient)[0]
+        left, values, right = self.svd
+        return (values / (values * values + damping) * -(residual @ left)) @ right
+
+    @cached_property
+    def svd(self) -> tuple[Array, Array, Array]:
+        """The singular triplets of A that stand above rounding."""
+        scaled = self._scaled()
+        left, values, right, failed = lapack.dgesdd(scaled, full_matrices=False)
+        if failed:
+            left, values, right = svd(scaled, full_matrices=False, lapack_driver="gesvd")
+        rank = np.count_nonzero(values > 4 * EPS * np.sqrt(len(self.scale)) * values[0])
+        return left[:, :rank], values[:rank], right[:rank]
+
+    def _scaled(self) -> Array:
+        if isinstance(self.jacobian, np.ndarray):
+            return self.jacobian / self.scale
+        return (self.jacobian / self.scale).toarray()
+
+    @cached_property
+    def _row_gram(self) -> Array:
+        scaled = self._scaled()
+        return scaled @ scaled.T
+
+    def _cholesky(self, damping: float) -> Array | None:
+        if self._factored[0] != damping:
+            gram = self._row_gram if self._is_wide else self.hessian
+            self._factored = damping, safe_cholesky(shifted(gram, damping) if damping else gram)
+        return self._factored[1]
+
+    @cached_property
+    def _lu(self) -> tuple[Array, Array] | None:
+        # LAPACK takes the transpose of a C-ordered array without a copy.
+        factors, pivots, _ = lapack.dgetrf(self._scaled().T, overwrite_a=True)
+        sizes = np.abs(factors.diagonal())
+        return (factors, pivots) if sizes.min() > 1e-13 * sizes.max() else None
+
+
+def shifted(matrix: Array, diagonal: Array | float) -> Array:
+    """Return a copy of `matrix` with `diagonal` added."""
+    total = matrix.copy()
+    total.ravel()[:: len(total) + 1] += diagonal
+    return total
+
+
+def safe_cholesky(gram: Array) -> Array | None:
+    """Return the upper factor of `gram`, or None if it is too ill-conditioned to be of use."""
+    factor, failed = lapack.dpotrf(gram.T)
+    pivots = factor.diagonal()
+    if failed or np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()):
+        return None
+    return factor
+
+
+def _as_array(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")

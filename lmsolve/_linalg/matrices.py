@@ -1,0 +1,69 @@
+"""The same few operations on a dense, sparse or matrix-free Jacobian."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from lmsolve._linalg.saddle import same_pattern
+from lmsolve._types import Array, Matrix
+
+_NORM_PROBES = 6
+
+
+def column_norms(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    if sp.issparse(matrix):
+        return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
+    return _estimated_norms(matrix)
+
+
+def _estimated_norms(operator: LinearOperator) -> Array:
+    rng, squares = np.random.default_rng(0), np.zeros(operator.shape[1])
+    for _ in range(_NORM_PROBES):
+        squares += operator.rmatvec(rng.standard_normal(operator.shape[0])) ** 2
+    norms = np.sqrt(squares / _NORM_PROBES)
+    # Scaling by the estimate's own scatter would only worsen the conditioning.
+    typical = np.median(norms)
+    return np.where((norms > typical / 30) & (norms < typical * 4), typical, norms)
+
+
+def row_sizes(matrix: Matrix, x: Array) -> Array:
+    """Return ``abs(matrix) @ abs(x)``, or for an operator a lower bound on it."""
+    if isinstance(matrix, LinearOperator):
+        return np.maximum(np.abs(matrix @ x), np.abs(matrix @ np.abs(x)))
+    return abs(matrix) @ np.abs(x)
+
+
+def weighted_rows(matrix: Matrix, weights: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * weights[:, None]
+    if sp.issparse(matrix):
+        data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+        return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return aslinearoperator(sp.diags_array(weights)) @ matrix
+
+
+def are_equal(matrix: Matrix, other: Matrix) -> bool:
+    """Whether two Jacobians are known to be the same, so that a factorisation still stands."""
+    if isinstance(matrix, np.ndarray):
+        return (
+            isinstance(other, np.ndarray)
+            and matrix[-1].tobytes() == other[-1].tobytes()
+            and np.array_equal(matrix, other)
+        )
+    return (
+        sp.issparse(matrix)
+        and same_pattern(matrix, other)
+        and np.array_equal(matrix.data, other.data)
+    )
+
+
+def as_dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, LinearOperator):
+        m, n = matrix.shape
+        # One vector at a time: users' products are seldom written for columns.
+        if m < n:
+            return np.array([matrix.rmatvec(unit) for unit in np.eye(m)], dtype=float)
+        return np.array([matrix.matvec(unit) for unit in np.eye(n)], dtype=float).T
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

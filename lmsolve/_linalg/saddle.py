@@ -1,0 +1,121 @@
+"""Solve ``[[H + diag(theta), C.T], [C, -diag(delta)]] @ [p, y] = [top, bottom]``.
+
+H is ``core + border.T @ border``. The border holds the few dense rows of a sparse Jacobian. They
+join the rows C, with a delta of 1, so that they do not fill H in.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from lmsolve._linalg.factors import BandedCholesky, DenseCholesky, Factoriser, SparseLDL
+from lmsolve._linalg.fill import profile
+from lmsolve._types import Array, Matrix
+
+SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+_FLOOR = 1e-12  # Under each pivot, relative to its diagonal entry.
+_MOST_SCHUR_ROWS = 12
+
+
+class SaddleSolver:
+    """It keeps its ordering and symbolic factorisation for as long as the pattern stands."""
+
+    def __init__(self) -> None:
+        self._factoriser: Factoriser = DenseCholesky()
+        self._matrix: Matrix = None
+
+    def load(self, core: Matrix, border: Array | None, rows: Matrix | None = None) -> None:
+        n = core.shape[0]
+        rows = np.empty((0, n)) if rows is None else rows
+        border = np.empty((0, n)) if border is None else border
+        self._ones = np.ones(len(border))
+        self._sizes = core.diagonal()
+        self._sizes = self._sizes + (self._sizes == 0)
+        is_dense = isinstance(core, np.ndarray)
+        self._is_bordered = is_dense or rows.shape[0] + len(border) <= _MOST_SCHUR_ROWS
+        if self._is_bordered:
+            self._rows = np.vstack([rows.toarray() if sp.issparse(rows) else rows, border])
+            matrix = core
+        else:
+            self._rows = sp.vstack([sp.csr_array(rows), sp.csr_array(border)], format="csr")
+            matrix = sp.block_array([[core, self._rows.T], [self._rows, None]], format="csr")
+        if is_dense:
+            self._factoriser = DenseCholesky()
+        elif not same_pattern(matrix, self._matrix):
+            self._factoriser = self._plan(matrix)
+        self._matrix = matrix
+
+    def _plan(self, matrix: sp.csr_array) -> Factoriser:
+        if self._is_bordered and (envelope := profile(matrix)).suits_band:
+            return BandedCholesky(matrix, envelope.order)
+        return SparseLDL(matrix)
+
+    def factor(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
+        """Hold p at 0 outside the mask `free`, and y at 0 where `delta` is infinite."""
+        count = len(delta)
+        delta = np.append(delta, self._ones)
+        method = self._by_schur_complement if self._is_bordered else self._as_a_whole
+        solve = method(theta, delta, free)
+
+        def solve_without_border(top: Array, bottom: Array) -> tuple[Array, Array]:
+            p, y = solve(top, np.append(bottom, 0.0 * self._ones))
+            return p, y[:count]
+
+        return solve_without_border
+
+    def inverse(self, theta: Array | float) -> Callable[[Array], Array]:
+        """Return a solver for ``H + diag(theta)``, where no rows were loaded."""
+        nothing = np.empty(0)
+        solve = self.factor(theta, nothing, np.ones(len(self._sizes), dtype=bool))
+        return lambda top: solve(top, nothing)[0]
+
+    def _by_schur_complement(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
+        inverse = self._factoriser.factor(self._matrix, theta + _FLOOR * self._sizes, free)
+        used = np.flatnonzero(delta < np.inf)
+        if not len(used):
+            return lambda top, bottom: (inverse(top), np.zeros(len(delta)))
+        rows = self._rows[used]
+        responses = np.array([inverse(row) for row in rows])
+        schur = rows @ responses.T
+        sizes = schur.diagonal()
+        schur += np.diag(delta[used] + 1e-14 * sizes + _FLOOR * (sizes == 0))
+        factors, pivots, _ = lapack.dgetrf(schur)
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            p, y = inverse(top), np.zeros(len(delta))
+            for _ in range(2):  # The second pass mends cancellation where H is nearly singular.
+                miss = rows @ p - delta[used] * y[used] - bottom[used]
+                change = lapack.dgetrs(factors, pivots, miss)[0]
+                p -= change @ responses
+                y[used] += change
+            return p, y
+
+        return solve
+
+    def _as_a_whole(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
+        n, used = len(free), delta < np.inf
+        kept = np.append(free, used)
+        diagonal = np.append(theta + _FLOOR * self._sizes, np.where(used, -delta, 0.0))
+        # Without pivoting both blocks must be clearly definite; refinement takes that out again.
+        firm = np.append(1e-10 * self._sizes, np.full(len(delta), -1e-9))
+        inverse = self._factoriser.factor(self._matrix, diagonal + firm, kept)
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            rhs = np.append(top, bottom)
+            solution = inverse(rhs)
+            for _ in range(2):
+                solution += inverse(rhs - self._matrix @ solution - diagonal * solution)
+            return solution[:n], solution[n:]
+
+        return solve
+
+
+def same_pattern(matrix: sp.csr_array, other: Matrix) -> bool:
+    return (
+        sp.issparse(other)
+        and np.array_equal(matrix.indptr, other.indptr)
+        and np.array_equal(matrix.indices, other.indices)
+    )

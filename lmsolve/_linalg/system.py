@@ -1,0 +1,88 @@
+"""The damped least-squares problem of one Jacobian, in scaled variables.
+
+Here and in the layers above, ``A = J / scale``, a step d is ``p = scale * d``, and
+``H = A.T @ A``. The scale keeps the columns of A at length 1 or less.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from lmsolve._types import Array, Matrix
+
+
+class System(ABC):
+    """It keeps its factorisations, and may take over symbolic work from the one before it."""
+
+    route: ClassVar[str]
+
+    def __init__(self, jacobian: Matrix, scale: Array, previous: "System | None" = None) -> None:
+        self.jacobian, self.scale = jacobian, scale
+
+    @property
+    def hessian(self) -> Matrix:
+        """H, less ``border.T @ border``."""
+        raise NotImplementedError("A matrix-free system has products only.")
+
+    @property
+    def border(self) -> Array | None:
+        """The rows of A that are so long that they would fill a sparse H in."""
+        return None
+
+    @abstractmethod
+    def solve(self, damping: float, residual: Array, gradient: Array, accuracy: float) -> Array:
+        """Return the least p that minimises ``|residual + A p|^2 + damping |p|^2``.
+
+        `gradient` is ``A.T @ residual``. An iterative solve may lose the share `accuracy` of the
+        decrease, and raises `Unfinished` if it cannot do that well.
+        """
+
+    def is_easy(self, damping: float) -> bool:
+        """Whether `solve` needs no slow fallback."""
+        return True
+
+    def gradient(self, residual: Array) -> Array:
+        return (self.jacobian.T @ residual) / self.scale
+
+    def image(self, p: Array) -> Array:
+        return self.jacobian @ (p / self.scale)
+
+    def curve(self, p: Array) -> Array:
+        """Return ``H @ p``."""
+        return self.gradient(self.image(p))
+
+
+class Unfinished(Exception):
+    """An iterative solve ran out of iterations; `p` is what it had reached."""
+
+    def __init__(self, p: Array) -> None:
+        self.p = p
+
+
+def refined(
+    system: System, damping: float, gradient: Array, p: Array, solve: Callable[[Array], Array]
+) -> Array:
+    """Improve p by conjugate gradients, within the subspace that `solve` maps to.
+
+    A factorisation of H needs a floor under its pivots, which cuts short the directions of least
+    curvature. Products with A itself bring them back.
+    """
+    curved = system.curve(p) + damping * p
+    residual = -gradient - curved
+    negligible = 1e-12 * abs(p @ curved)
+    direction, previous = np.zeros_like(p), 1.0
+    for _ in range(50):
+        correction = solve(residual)
+        size = residual @ correction
+        if not size > negligible:
+            break
+        direction = correction + size / previous * direction
+        curved = system.curve(direction) + damping * direction
+        curvature = direction @ curved
+        if not curvature > 1e-10 * size:  # The direction is in the null space of A.
+            break
+        p, residual = p + size / curvature * direction, residual - size / curvature * curved
+        previous = size
+    return p

@@ -1,0 +1,1 @@
+"""The iterations: damping, acceptance and stopping."""

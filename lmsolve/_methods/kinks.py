@@ -1,0 +1,146 @@
+"""Minima on kinks, where no single Jacobian points downhill: a proximal bundle method.
+
+Each cut is the Gauss-Newton model from a nearby point, and all share the Hessian at the centre.
+The centre is stationary when a mixture of cuts that pass close to it has no slope.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from lmsolve._linalg.dense import shifted
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._methods.run import Run
+from lmsolve._residuals.objective import Iterate, Point
+from lmsolve._step.model import Model
+from lmsolve._types import Array
+
+MOST_VARIABLES = 400
+_TOLERANCE = 1e-10
+_LOCALITY = 1e-3  # A far cut counts as inexact by this times its squared distance.
+
+
+class _Cut(NamedTuple):
+    x: Array
+    cost: float
+    gradient: Array
+    blur: float  # How far, in scaled units, it was taken from the point that it speaks for.
+
+
+class Bundle:
+    """It works in units where the residuals have norm 1 and no column is longer."""
+
+    def __init__(self, run: Run, model: Model, level: float, noise: float) -> None:
+        self._run, self._unit = run, 2 * level
+        self._scale = model.system.scale / math.sqrt(self._unit)
+        scaled = as_dense(model.system.jacobian) / model.system.scale
+        self._hessian = scaled.T @ scaled
+        self._tolerance = max(_TOLERANCE, noise / self._unit)
+        self._rng = np.random.default_rng(0)
+        self._cuts: list[_Cut] = []
+        p = run.region.polyhedron
+        rows = np.vstack([np.eye(len(p.lb)), p.rows.toarray() if sp.issparse(p.rows) else p.rows])
+        limits = np.concatenate([p.ub, p.upper, -p.lb, -p.lower])
+        # Half-spaces ``normals @ x <= limits`` that hold on the set; projections add to them.
+        self._normals = np.vstack([rows, -rows])[limits < np.inf]
+        self._limits = limits[limits < np.inf]
+
+    def descend(self) -> bool:
+        """Go downhill until the cost is smooth again; return whether the end is stationary."""
+        run, damping, smooth_steps = self._run, 1e-2, 0
+        self._add_cut(run.here, np.zeros(len(self._scale)))
+        for _ in range(200 + 40 * len(self._scale)):
+            found = self._step(damping) if self._cuts else None
+            if found is None or damping > 1e8:
+                return False
+            p, promise, used = found
+            if promise * max(damping, 1.0) <= self._tolerance:
+                return True
+            trial = run.evaluate(self._in_set(run.here.x + p / self._scale))
+            ratio = (run.here.cost - trial.cost) / self._unit / promise
+            is_serious = ratio > 0.05 and run.advance(trial, damping=damping)
+            smooth_steps = smooth_steps + 1 if is_serious and used == 1 else 0
+            if smooth_steps > 5 or run.here.cost < 0.05 * self._unit:
+                return False
+            has_cut = trial.cost < math.inf and self._add_cut(run.here if is_serious else trial, p)
+            if is_serious:
+                damping = max(damping / 3, 1e-6) if ratio > 0.5 else damping
+            elif run.region.is_polyhedral or ratio < -1:
+                slopes, errors = self._planes()
+                if not has_cut or slopes[-1] @ p - errors[-1] < -0.7 * promise:
+                    damping *= 2 if has_cut else 10  # The new cut does not explain the failure.
+        return False
+
+    def _in_set(self, x: Array) -> Array:
+        region = self._run.region
+        if region.is_polyhedral:
+            return region.settle(x)
+        nearest = region.project(x).x
+        if np.linalg.norm(x - nearest) > 1e-9 * np.linalg.norm(x):
+            self._normals = np.vstack([self._normals, x - nearest])
+            self._limits = np.append(self._limits, (x - nearest) @ nearest)
+        return nearest
+
+    def _add_cut(self, point: Point | Iterate, p: Array) -> bool:
+        run, differences, blur = self._run, self._run.objective.differences, 0.0
+        if differences is None:
+            iterate = point if isinstance(point, Iterate) else run.objective.linearise(point)
+        else:  # Probes that straddle the kink would mix its sides, so take the cut clear of it.
+            steps = math.sqrt(differences.precision) * differences.sizes(point.x)
+            ahead = p / self._scale / steps
+            shift = 200 * ahead / (np.abs(ahead).max() or 1.0)
+            shift += self._rng.uniform(10, 30, len(p)) * self._rng.choice([-1, 1], len(p))
+            clear = run.evaluate(run.region.project(point.x + shift * steps).x)
+            if clear.cost == math.inf:
+                return False
+            iterate = run.objective.linearise(clear, differences(clear.x, clear.f, "2-point"))
+            blur = float(np.linalg.norm((clear.x - point.x) * self._scale))
+        if iterate is not None:
+            self._cuts.append(_Cut(iterate.x, iterate.cost, iterate.gradient, blur))
+        return iterate is not None
+
+    def _planes(self) -> tuple[Array, Array]:
+        """Return each cut's slope at the centre, and by how much it misses the cost there."""
+        here = self._run.here
+        points, costs, gradients, blurs = (np.array(part) for part in zip(*self._cuts, strict=True))
+        offsets, gradients = (points - here.x) * self._scale, gradients / self._scale / self._unit
+        curved = offsets @ self._hessian
+        misses = (here.cost - costs) / self._unit + np.sum(
+            (gradients - curved / 2) * offsets, axis=1
+        )
+        distances = np.maximum(np.linalg.norm(offsets, axis=1) - 2 * blurs, 0.0)
+        return gradients - curved, np.maximum(np.abs(misses), _LOCALITY * distances**2)
+
+    def _step(self, damping: float) -> tuple[Array, float, int] | None:
+        """Minimise ``t + t^2 / 2 + p @ (H + damping) @ p / 2`` with t above each cut.
+
+        With ``z = [R p, t + 1]`` this asks for the shortest z in a polyhedron, which Lawson and
+        Hanson reduce to nonnegative least squares. That is at ease with cuts that nearly repeat.
+        """
+        slopes, errors = self._planes()
+        errors = errors - errors.min()
+        factor = np.linalg.cholesky(shifted(self._hessian, damping)).T
+        normals = np.vstack([slopes, self._normals / self._scale])
+        room = np.maximum(self._limits - self._normals @ self._run.here.x, 0.0)
+        is_cut = np.arange(len(normals)) < len(slopes)
+        sides = np.vstack([-solve_triangular(factor, normals.T, trans=1), is_cut])
+        sides = np.vstack([sides, np.append(1 - errors, -room)])
+        sides /= np.linalg.norm(sides[:-1], axis=0)
+        target = np.append(np.zeros(len(sides) - 1), 1.0)
+        try:
+            weights = nnls(sides, target, maxiter=30 * len(normals))[0]
+        except (RuntimeError, ValueError):
+            return None
+        miss = sides @ weights - target
+        p = solve_triangular(factor, miss[:-2] / -miss[-1])
+        promise = -np.max(slopes @ p - errors) - 0.5 * p @ self._hessian @ p
+        is_used = weights[: len(slopes)] > 0
+        spare = len(slopes) - 2 * len(p) - 10
+        self._cuts = [cut for k, cut in enumerate(self._cuts) if is_used[k] or k >= spare]
+        if not promise > -self._tolerance:
+            return None
+        return p, float(promise), int(np.count_nonzero(is_used))

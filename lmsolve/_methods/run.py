@@ -1,0 +1,129 @@
+"""What every method shares: the budget, the history, the observers and the best point."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmsolve._projection.region import Region
+from lmsolve._residuals.objective import Iterate, Objective, Point
+from lmsolve._status import Status
+from lmsolve._types import Array
+
+
+class Ending(NamedTuple):
+    status: Status
+    message: str
+
+
+class Halt(Exception):
+    """Ends a run from wherever it is."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.ending = Ending(status, message)
+
+
+class Limits(NamedTuple):
+    """A tolerance of 0 is switched off."""
+
+    ftol: float
+    xtol: float
+    gtol: float
+    fatol: float | None
+    max_nfev: int
+    maxiter: float
+
+
+class Run:
+    def __init__(
+        self,
+        objective: Objective,
+        region: Region,
+        limits: Limits,
+        start: Iterate,
+        observers: list[Callable[["Run"], None]],
+    ) -> None:
+        self.objective, self.region, self.limits = objective, region, limits
+        self._observers = observers
+        self.here = self.best = start
+        # The constraints' term in the gradient at the best point; None stands for zero.
+        self.best_normal: Array | None = None
+        self.history: list[dict[str, Any]] = []
+        self.step_route = "none taken"
+
+    @property
+    def is_spent(self) -> bool:
+        limits = self.limits
+        return self.objective.nfev >= limits.max_nfev or len(self.history) >= limits.maxiter
+
+    def root_found(self) -> Ending | None:
+        fatol, f = self.limits.fatol, self.here.f
+        if fatol is None or (norm := math.sqrt(f.dot(f))) > fatol:
+            return None
+        self.best = self.here
+        return Ending(Status.ROOT, f"A root: norm(fun) = {norm:.3g} <= `fatol` = {fatol:.3g}.")
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate at a point of the set, unless the budget is spent."""
+        if self.is_spent:
+            by_calls = self.objective.nfev >= self.limits.max_nfev
+            name = "`max_nfev`" if by_calls else '`options["maxiter"]`'
+            limit = self.limits.max_nfev if by_calls else self.limits.maxiter
+            raise Halt(
+                Status.BUDGET,
+                f"The budget of {name} = {limit} is spent, at cost {self.best.cost:.6g}. Raise "
+                "it, or start again from this x.",
+            )
+        return self.objective.evaluate(x)
+
+    def advance(
+        self,
+        point: Point,
+        normal: Array | None = None,
+        damping: float = 0.0,
+        inner_iterations: int = 0,
+        projection_gap: float = 0.0,
+        *,
+        as_best: bool = False,
+    ) -> bool:
+        """Make `point` the next iterate and report it; return False if it has no Jacobian."""
+        iterate = self.objective.linearise(point) or self._linearised_nearby(point)
+        if iterate is None:
+            return False
+        moved = point.x - self.here.x
+        if iterate.cost <= self.best.cost or (as_best and self.best is self.here):
+            self.best, self.best_normal = iterate, normal
+        self.here = iterate
+        self.history.append(
+            {
+                "cost": iterate.cost,
+                "optimality": optimality(iterate.gradient, normal),
+                "step_norm": math.sqrt(moved.dot(moved)),
+                "damping": damping,
+                "inner_iterations": inner_iterations,
+                "projection_gap": projection_gap,
+            }
+        )
+        for observer in self._observers:
+            observer(self)
+        return True
+
+    def relinearise(self) -> None:
+        """Take the Jacobian at this point again, after the differences were refined."""
+        here = self.here
+        self.here = self.objective.linearise(Point(here.x, here.f, here.cost, None)) or here
+        if self.best is here:
+            self.best = self.here
+
+    def _linearised_nearby(self, point: Point) -> Iterate | None:
+        """A square root has no slope at its bound, so borrow one from a little way back."""
+        back = self.region.settle(point.x + 1e-10 * (self.here.x - point.x))
+        nearby = self.evaluate(back)
+        borrowed = self.objective.linearise(nearby) if nearby.cost < math.inf else None
+        return borrowed and self.objective.linearise(point, borrowed.jacobian)
+
+
+def optimality(gradient: Array, normal: Array | None) -> float:
+    """Return the largest entry of the gradient that the constraints do not balance."""
+    return float(np.maximum.reduce(np.abs(gradient if normal is None else gradient + normal)))

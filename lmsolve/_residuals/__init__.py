@@ -1,0 +1,1 @@
+"""Counted calls of the model, difference Jacobians and robust losses."""

@@ -1,0 +1,62 @@
+"""The cost and its derivatives, with the evaluations counted."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lmsolve._residuals.differences import Differences
+from lmsolve._residuals.function import ResidualFunction
+from lmsolve._residuals.losses import RobustLoss
+from lmsolve._types import Array, Matrix
+
+
+class Point(NamedTuple):
+    x: Array
+    f: Array
+    cost: float  # Infinite where `fun` is undefined.
+    jacobian: Matrix | None  # If `fun` returned it too.
+
+
+class Iterate(NamedTuple):
+    """A point with its derivatives."""
+
+    x: Array
+    f: Array
+    cost: float
+    jacobian: Matrix
+    gradient: Array
+    pull: Array  # The cost's derivative in each residual: f, unless the loss is robust.
+
+
+class Objective:
+    """As in SciPy, `nfev` leaves out the probes of difference Jacobians."""
+
+    def __init__(self, function: ResidualFunction, loss: RobustLoss | None) -> None:
+        self.function, self.loss = function, loss
+        # Takes x and f. It is None if `fun` returns the Jacobian.
+        self.derivative: Callable[[Array, Array], Matrix] | None = None
+        self.nfev = self.njev = 0
+
+    @property
+    def differences(self) -> Differences | None:
+        return self.derivative if isinstance(self.derivative, Differences) else None
+
+    def evaluate(self, x: Array) -> Point:
+        self.nfev += 1
+        f, jacobian = self.function(x)
+        cost = 0.5 * float(f.dot(f)) if self.loss is None else self.loss.cost(f)
+        return Point(x, f, cost if math.isfinite(cost) else math.inf, jacobian)
+
+    def linearise(self, point: Point, jacobian: Matrix | None = None) -> Iterate | None:
+        """Return the point with its derivatives, or None if they are not finite."""
+        self.njev += 1
+        x, f = point.x, point.f
+        if jacobian is None:
+            jacobian = point.jacobian if self.derivative is None else self.derivative(x, f)
+        pull = f if self.loss is None else self.loss.weights(f)[0] * f
+        gradient = jacobian.T @ pull
+        if not math.isfinite(gradient.dot(gradient)) and not np.isfinite(gradient).all():
+            return None
+        return Iterate(x, f, point.cost, jacobian, gradient, pull)

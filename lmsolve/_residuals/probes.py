@@ -1,0 +1,125 @@
+"""Difference quotients from probes inside the set, for given step sizes."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._projection.region import Region
+from lmsolve._residuals.function import ResidualFunction
+from lmsolve._types import Array, Matrix
+
+
+class Quotients(NamedTuple):
+    jacobian: Matrix
+    # The norm of the change in the residuals for each variable's step; inf if it has no probe.
+    signals: Array
+
+
+class Prober(Protocol):
+    def __call__(
+        self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
+    ) -> Quotients:
+        """Difference by `scheme`. Only the columns `redo` of `known` need to be taken again."""
+
+
+def within_bounds(x: Array, steps: Array, lb: Array, ub: Array) -> Array:
+    """Return ``x + steps``, with a step flipped, or failing that shortened, where it leaves."""
+    ahead, behind = x + steps, x - steps
+    leaves = (ahead > ub) | (ahead < lb)
+    if not np.count_nonzero(leaves):
+        return ahead
+    farther = np.where(ub - x >= x - lb, ub, lb)
+    return np.where(leaves, np.where((behind > ub) | (behind < lb), farther, behind), ahead)
+
+
+def second_targets(x: Array, targets: Array, lb: Array, ub: Array) -> Array:
+    """Return the mirror images of the targets, or where those leave the box, the midpoints."""
+    mirrored = 2 * x - targets
+    return np.where((mirrored > ub) | (mirrored < lb), x + 0.5 * (targets - x), mirrored)
+
+
+def extrapolated(first: Array, second: Array, ratio: Array | float) -> Array:
+    """Cancel the leading error of two quotients, whose steps are in the ratio second to first."""
+    combined = (second - ratio * first) / (1 - ratio)
+    return np.where(np.isfinite(combined), combined, first)
+
+
+class AxisProber:
+    """One probe a variable, within a box."""
+
+    def __init__(self, function: ResidualFunction, region: Region) -> None:
+        self._function, self._box = function, region.polyhedron
+        self._movable = self._box.lb < self._box.ub
+
+    def __call__(
+        self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
+    ) -> Quotients:
+        box = self._box
+        targets = within_bounds(x, steps, box.lb, box.ub) if box.has_bounds else x + steps
+        columns = (redo & (targets != x)).nonzero()[0]
+        rows = self._quotients(x, f, targets, columns)
+        taken = (targets - x)[columns]
+        if scheme == "3-point":
+            others = second_targets(x, targets, box.lb, box.ub)
+            ratios = (others - x)[columns] / taken
+            rows = extrapolated(rows, self._quotients(x, f, others, columns), ratios[:, None])
+        signals = np.sqrt(np.einsum("ji,ji->j", rows, rows)) * np.abs(steps[columns])
+        if len(columns) == len(x):
+            return Quotients(rows.T, signals)
+        if known is None:
+            known = Quotients(np.zeros((len(f), len(x))), np.where(self._movable, 0.0, np.inf))
+        jacobian, all_signals = known.jacobian.copy(), known.signals.copy()
+        jacobian[:, columns], all_signals[columns] = rows.T, signals
+        return Quotients(jacobian, all_signals)
+
+    def _quotients(self, x: Array, f: Array, targets: Array, columns: Array) -> Array:
+        def probe(j: int) -> Array:
+            moved = x.copy()
+            moved[j] = targets[j]
+            return moved
+
+        values = self._function.at_each(map(probe, columns.tolist())).reshape(-1, len(f))
+        return (values - f) / (targets - x)[columns, None]
+
+
+class StencilProber:
+    """Probes that the set lays out. They give the Jacobian along its equalities only."""
+
+    def __init__(self, function: ResidualFunction, region: Region) -> None:
+        self._function, self._region = function, region
+
+    def __call__(
+        self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
+    ) -> Quotients:
+        steps = np.abs(steps)
+        base, offsets = self._region.stencil(x, steps)
+        offsets = offsets.toarray() if sp.issparse(offsets) else offsets
+        signals = np.full(len(x), np.inf)
+        if not len(offsets):
+            return Quotients(np.zeros((len(f), len(x))), signals)
+        jacobian, changes = self._fitted(x, f, base, base + offsets, steps)
+        if scheme == "3-point":
+            # The whole stencil shrinks toward x, so the shift of its base cancels too.
+            nearer, probes = x + 0.5 * (base - x), x + 0.5 * (base + offsets - x)
+            if all(map(self._region.contains, (nearer, *probes))):
+                jacobian = extrapolated(jacobian, self._fitted(x, f, nearer, probes, steps)[0], 0.5)
+        # Each probe speaks for the variable that it moves the most.
+        shares = np.abs(offsets) / steps
+        leaders = shares.argmax(axis=1)
+        signals[leaders] = 0.0
+        np.maximum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
+        return Quotients(jacobian, signals)
+
+    def _fitted(
+        self, x: Array, f: Array, base: Array, probes: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        moves = (probes - base) / steps
+        lengths = np.abs(moves).max(axis=1, keepdims=True)
+        lengths[lengths == 0] = 1.0
+        at_base = f if np.array_equal(base, x) else self._function.at_each([base.copy()])[0]
+        changes = self._function.at_each(probes.copy()) - at_base
+        if not np.isfinite(changes).all():
+            return np.full((len(f), len(x)), np.nan), changes
+        slopes = np.linalg.lstsq(moves / lengths, changes / lengths, rcond=1e-11)[0]
+        return slopes.T / steps, changes

@@ -1,0 +1,1 @@
+"""Check the input once, assemble the parts, run, and report."""

@@ -1,0 +1,197 @@
+"""`solve_constrained`."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lmsolve._checks import real_vector
+from lmsolve._errors import BackendError
+from lmsolve._methods.run import Ending, Halt, Run
+from lmsolve._methods.stopping import FTOL, GTOL, XTOL
+from lmsolve._projection.compile import compile_region
+from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
+from lmsolve._residuals.objective import Objective
+from lmsolve._solve import arguments, report, start
+from lmsolve._solve.methods import choose_method
+from lmsolve._status import Status
+
+_NO_BOUNDS = (-np.inf, np.inf)
+
+
+def solve_constrained(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = "2-point",
+    bounds: Any = _NO_BOUNDS,
+    method: str = "lm",
+    ftol: float | None = FTOL,
+    xtol: float | None = XTOL,
+    gtol: float | None = GTOL,
+    x_scale: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    constraints: Any = None,
+    fatol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise ``0.5 * sum(rho(fun(x)**2))``, or solve ``fun(x) = 0``, over a convex set.
+
+    The arguments before `constraints` are those of `scipy.optimize.least_squares`. `fun` and `jac`
+    are called only inside the set, difference probes included. The solver is a local one.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the m residuals. It may have kinks. Where it returns
+        NaN or infinity, the step is shortened.
+    x0 : array_like, shape (n,), or float
+        The start. It is projected if it is outside the set.
+    jac : {"2-point", "3-point", "cs"}, callable or True
+        A function returns the (m, n) Jacobian as an array, a sparse array or a `LinearOperator`;
+        at a kink, that of either side will do. With True, `fun` returns ``(residuals, Jacobian)``.
+        Under equality constraints, differences give the Jacobian along the equalities only.
+    bounds : (lb, ub) or scipy.optimize.Bounds
+        Equal bounds fix a variable.
+    method : {"lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"}
+        The first three all run Levenberg-Marquardt in a trust region. The last two are de Oliveira
+        and Oliveira's local methods for equations, with inexact and with exact projections.
+    ftol : float or None
+        Stop when the undamped step promises at most ``ftol * cost``.
+    xtol : float or None
+        Stop when the undamped step changes no variable by more than `xtol` of its size.
+    gtol : float or None
+        Stop when, with the constraints' forces taken out, the cosine between the residuals and
+        each column of the Jacobian is at most `gtol`.
+    x_scale : array_like, "jac" or None
+        The typical size of each variable, for the trust region. By default it follows the Jacobian.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        The function rho. A callable takes ``z = f**2`` and returns rho and its first two
+        derivatives, with shape (3, m).
+    f_scale : float
+        The size of residual at which a robust loss starts to discount.
+    diff_step : array_like or None
+        The difference step, relative to each variable. By default it adapts to the residuals.
+    tr_solver, tr_options
+        Checked as in SciPy. The algebra follows the Jacobian's size, storage and fill.
+    jac_sparsity : array_like, sparse array or None
+        The Jacobian's pattern, so that columns can be probed in groups. Such probes may leave
+        the equalities.
+    max_nfev : int or None
+        The budget of calls of `fun`, not counting difference probes. The default is
+        ``2000 + 100 * min(n, 100)``.
+    verbose : {0, 1, 2}
+        1 prints a summary, and 2 a row for each iteration as well.
+    args, kwargs : tuple and dict
+        Passed on to `fun` and `jac`.
+    callback : callable or None
+        Called after each iteration as ``callback(x)``, or with an `OptimizeResult` if its one
+        parameter is named `intermediate_result`. It may raise `StopIteration`.
+    workers : int, map-like callable or None
+        Evaluates difference probes in parallel.
+    constraints : set or list of sets
+        `Box`, `NonNegative`, `Linear`, `Simplex`, `Monotone`, `Ball`, `SecondOrderCone`, `PSD`,
+        `Oracle`, `Convex`, SciPy's `Bounds` and `LinearConstraint`, cvxpy constraints, or a
+        function of a cvxpy variable that returns some. A list is the intersection.
+    fatol : float or None
+        Makes the call an equation, which succeeds only if ``norm(fun(x)) <= fatol``.
+    options : dict or None
+        `maxiter` for all methods. For "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`,
+        `linear_solver`, `projection` and `projection_maxiter`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        For the best point seen: `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`,
+        `nfev`, `njev`, `status` (a `Status`), `message` and `success`, as in SciPy; `nit`; `maxcv`,
+        the worst violation of a constraint; `route`, how the set was projected and the step
+        solved; and `history`, a dict for each iteration with `cost`, `optimality`, `step_norm`,
+        `damping`, `inner_iterations` and `projection_gap`.
+
+    Raises
+    ------
+    InfeasibleError
+        If the set is empty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lmsolve import Simplex, solve_constrained
+    >>> target = np.array([0.9, 0.5, -0.2])
+    >>> result = solve_constrained(lambda x: x - target, [1, 0, 0], constraints=Simplex())
+    >>> result.success, result.x.round(6)
+    (True, array([0.7, 0.3, 0. ]))
+    """
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function of x, not {fun!r}.")
+    if not (callable(jac) or jac is True):
+        arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
+    x = real_vector(x0, "x0")
+    n = len(x)
+    chosen = choose_method(method, options, arguments.variable_scale(x_scale, n))
+    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    fatol = chosen.fatol if fatol is None else fatol
+    limits = arguments.limits(tolerances, fatol, max_nfev, chosen.maxiter, n)
+    box = None if bounds is _NO_BOUNDS or bounds is None else arguments.bounds_arrays(bounds, n)
+    robust_loss = arguments.robust_loss(loss, f_scale)
+    if diff_step is not None:
+        diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
+    arguments.solver_hints(tr_solver, tr_options)
+    arguments.one_of(verbose, "verbose", (0, 1, 2))
+    observers = [report.print_row] if verbose == 2 else []
+    if callback is not None:
+        observers.append(report.callback_observer(callback))
+    if len(args) or kwargs:
+        fun = Bound(fun, tuple(args), dict(kwargs or {}))
+        jac = Bound(jac, tuple(args), dict(kwargs or {})) if callable(jac) else jac
+    region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
+
+    with ExitStack() as stack:
+        mapper = start.parallel_map(workers, stack) if isinstance(jac, str) else None
+        objective = Objective(ResidualFunction(fun, jac is True, mapper), robust_loss)
+        if callable(jac):
+            objective.derivative = start.given_derivative(in_callers_context(jac))
+        # Trial steps may overflow, and are then refused. The user's code keeps its own settings.
+        stack.enter_context(np.errstate(all="ignore"))
+        is_outside = not region.contains(x)
+        point = start.first_point(objective, region, region.project(x).x if is_outside else x)
+        if isinstance(jac, str):
+            objective.derivative = start.difference_derivative(
+                objective.function, region, (len(point.f), n), jac, diff_step, jac_sparsity
+            )
+        run = Run(
+            objective, region, limits, start.first_iterate(objective, region, point), observers
+        )
+        if verbose == 2:
+            report.print_header(run)
+        result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+    if verbose:
+        report.print_summary(result, point.cost)
+    return result
+
+
+def _ending_of(iterate: Callable[[Run], Ending], run: Run) -> Ending:
+    try:
+        return iterate(run)
+    except Halt as halt:
+        return halt.ending
+    except BackendError as error:
+        return Ending(
+            Status.FAILED, f"{error} Rescale the constraints, or state the set another way."
+        )
+
+
+solve_constrained.__module__ = "lmsolve"

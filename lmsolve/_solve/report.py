@@ -1,0 +1,101 @@
+"""Tell the user about a run: the callback, the printed table and the result."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lmsolve._linalg.matrices import weighted_rows
+from lmsolve._methods.run import Ending, Halt, Run, optimality
+from lmsolve._residuals.function import in_callers_context
+from lmsolve._status import Status
+from lmsolve._types import Array
+
+_COLUMNS = ("Iteration", "Total nfev", "Cost", "Step norm", "Damping", "Optimality")
+
+
+def callback_observer(callback: Any) -> Callable[[Run], None]:
+    if not callable(callback):
+        raise TypeError(f"`callback` must be a function, not {callback!r}.")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+    call = in_callers_context(callback)
+
+    def observe(run: Run) -> None:
+        x, nit = run.here.x.copy(), len(run.history)
+        try:
+            if wants_result:
+                state = OptimizeResult(x=x, fun=run.here.f.copy(), nit=nit, nfev=run.objective.nfev)
+                state.update(run.history[-1])
+                call(intermediate_result=state)
+            else:
+                call(x)
+        except StopIteration:
+            raise Halt(Status.CALLBACK, "`callback` raised StopIteration.") from None
+
+    return observe
+
+
+def print_header(run: Run) -> None:
+    print("".join(f"{name:>13}" for name in _COLUMNS))
+    print(f"{0:13}{run.objective.nfev:13}{run.here.cost:13.4e}", flush=True)
+
+
+def print_row(run: Run) -> None:
+    record = run.history[-1]
+    figures = "".join(f"{record[key]:13.2e}" for key in ("step_norm", "damping", "optimality"))
+    print(
+        f"{len(run.history):13}{run.objective.nfev:13}{record['cost']:13.4e}{figures}", flush=True
+    )
+
+
+def print_summary(result: OptimizeResult, first_cost: float) -> None:
+    print(result.message)
+    print(
+        f"Function evaluations {result.nfev}, initial cost {first_cost:.4e}, final cost "
+        f"{result.cost:.4e}, first-order optimality {result.optimality:.2e}.",
+        flush=True,
+    )
+
+
+def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
+    best, region, loss = run.best, run.region, run.objective.loss
+    jacobian = best.jacobian
+    if loss is not None:
+        jacobian = weighted_rows(jacobian, loss.scipy_row_weights(best.f))
+    active, normal = _active_mask(run), run.best_normal
+    if region.is_polyhedral and not region.polyhedron.has_rows:
+        normal = -best.gradient * (active * best.gradient < 0)
+    note = " `x0` was outside the set, so it was projected." if was_projected else ""
+    return OptimizeResult(
+        x=best.x,
+        cost=best.cost,
+        fun=best.f,
+        jac=jacobian,
+        grad=best.gradient,
+        optimality=optimality(best.gradient, normal),
+        active_mask=active,
+        nfev=run.objective.nfev,
+        njev=run.objective.njev,
+        status=ending.status,
+        message=ending.message + note,
+        success=ending.status > 0,
+        nit=len(run.history),
+        maxcv=region.violation(best.x),
+        route=f"{region.route}; step: {run.step_route}",
+        history=run.history,
+    )
+
+
+def _active_mask(run: Run) -> Array:
+    x, box = run.best.x, run.region.polyhedron
+    if not box.has_bounds:
+        return np.zeros(len(x), dtype=int)
+    # An interior-point solver ends near a bound, and never on it.
+    near = 0.0 if run.region.is_polyhedral else 1e-8 * np.minimum(np.abs(x).max(), box.ub - box.lb)
+    at_lower, at_upper = x - box.lb <= near, box.ub - x <= near
+    return np.where(at_lower & ~(at_upper & (run.best.gradient < 0)), -1, at_upper)

@@ -1,0 +1,1 @@
+"""Minimise the damped linear model over the set; each strategy has a file."""

@@ -1,0 +1,82 @@
+"""Choose the step strategy, by asking the set and the algebra what they can do."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from lmsolve._errors import BackendError
+from lmsolve._linalg.dense import DenseSystem
+from lmsolve._linalg.iterative import IterativeSystem
+from lmsolve._linalg.system import System
+from lmsolve._projection.region import Region
+from lmsolve._step.block_active_set import BlockActiveSet
+from lmsolve._step.dual_active_set import DualActiveSet
+from lmsolve._step.free import FreeStep, FreeStepFirst
+from lmsolve._step.model import Model, Step, Stepper
+from lmsolve._step.projected_gradient import ProjectedGradient
+from lmsolve._step.splitting import Splitting
+from lmsolve._step.vertices import Vertices
+
+_SMALL = 200  # Up to so many variables, DAQP is quicker than anything tried before it.
+
+
+def choose_stepper(region: Region, algebra: type[System]) -> Stepper:
+    p = region.polyhedron
+    if region.is_polyhedral and not p.has_rows and not p.has_bounds:
+        return FreeStep()
+    if region.is_polyhedral and algebra is DenseSystem and len(p.lb) <= _SMALL:
+        if p.has_rows:
+            return _exact(region, algebra)
+        return FreeStepFirst(region, lambda: _exact(region, algebra), may_project=False)
+    if region.has_cheap_projection:
+        return FreeStepFirst(region, lambda: _exact(region, algebra), may_project=True)
+    return _exact(region, algebra)
+
+
+def _exact(region: Region, algebra: type[System]) -> Stepper:
+    if algebra is IterativeSystem:
+        return ProjectedGradient(region)
+    if region.is_polyhedral:
+        m, n = region.polyhedron.rows.shape
+        if algebra is DenseSystem and (n <= _SMALL or m > n / 10):
+            return Fallback(DualActiveSet(region), lambda: _conic(region))
+        return Fallback(BlockActiveSet(region), lambda: _conic(region))
+    if region.conic_form() is None:
+        splitting = Splitting(region, is_last_resort=True)
+        return (
+            splitting
+            if region.has_cheap_projection
+            else Fallback(Vertices(region), lambda: splitting)
+        )
+    if region.has_cheap_projection:
+        return Fallback(Splitting(region, is_last_resort=False), lambda: _conic(region))
+    return _conic(region)
+
+
+def _conic(region: Region) -> Stepper:
+    from lmsolve._step.conic import ConicStep
+
+    return ConicStep(region)
+
+
+class Fallback:
+    """One strategy, and a second for the subproblems on which it fails."""
+
+    def __init__(self, first: Stepper, second: Callable[[], Stepper]) -> None:
+        self._first, self._make_second = first, second
+        self._failures = 0
+
+    @cached_property
+    def _second(self) -> Stepper:
+        return self._make_second()
+
+    @property
+    def route(self) -> str:
+        return self._first.route + (f", or else {self._second.route}" if self._failures else "")
+
+    def solve(self, model: Model, damping: float) -> Step:
+        if self._failures < 5:
+            try:
+                return self._first.solve(model, damping)
+            except BackendError:
+                self._failures += 1
+        return self._second.solve(model, damping)

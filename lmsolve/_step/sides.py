@@ -1,0 +1,89 @@
+"""A polyhedron as limits on ``[p, rows @ p]``, around a point and in scaled variables."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._projection.region import Region
+from lmsolve._step.model import Model, Step, step_to
+from lmsolve._types import EPS, Array, Matrix
+
+
+class Sides(NamedTuple):
+    rows: Matrix  # Each has length 1.
+    lower: Array
+    upper: Array
+
+
+class Frame:
+    """Maps a polyhedral region to the `Sides` of a subproblem, and a solution back to a step."""
+
+    def __init__(self, region: Region, dense: bool) -> None:
+        self._region, p = region, region.polyhedron
+        self._rows = p.rows.toarray() if dense and sp.issparse(p.rows) else p.rows
+        self._squares = self._rows * self._rows
+        self._lower, self._upper = np.concatenate((p.lb, p.lower)), np.concatenate((p.ub, p.upper))
+        self.is_equality = self._lower == self._upper
+        self._aims_inside = False
+        self._has_room = True
+
+    def sides(self, model: Model, size: float) -> Sides:
+        """Return the sides around the model's point, for a step of about this size."""
+        x, scale = model.x, model.system.scale
+        if not self._region.polyhedron.has_rows:
+            return Sides(self._rows, (self._lower - x) * scale, (self._upper - x) * scale)
+        inverse = 1.0 / scale
+        weights = self._squares.dot(inverse * inverse) ** -0.5
+        if isinstance(self._rows, np.ndarray):
+            rows = self._rows * inverse * weights[:, None]
+        else:
+            rows = sp.diags_array(weights) @ self._rows @ sp.diags_array(inverse)
+        values = np.concatenate((x, self._region.polyhedron.products(x)))
+        units = np.concatenate((scale, weights))
+        lower, upper = (self._lower - values) * units, (self._upper - values) * units
+        if self._aims_inside:
+            rounding = 6 * EPS * (self._region.polyhedron.abs_rows @ np.abs(x)) * weights
+            inset = self._needs_margin * (rounding + 1e-11 * size)
+            inset = np.minimum(inset, 0.25 * (upper - lower)[len(x) :])
+            lower[len(x) :] += inset
+            upper[len(x) :] -= inset
+        return Sides(rows, lower, upper)
+
+    def give_up_margins(self) -> bool:
+        """Stop aiming inside the rows, which may have no room; return whether that is a change."""
+        aimed, self._aims_inside, self._has_room = self._aims_inside, False, False
+        return aimed
+
+    @cached_property
+    def _needs_margin(self) -> Array:
+        p = self._region.polyhedron
+        # Rows like x[i] <= x[j] are free of rounding, and their ties should be exact.
+        is_order = (np.bincount(p.entries[0]) == 2) & ((p.lower == 0) | (p.upper == 0))
+        return ~p.is_equality & ~(is_order & (p.products(np.ones(len(p.lb))) == 0))
+
+    def step(
+        self,
+        model: Model,
+        damping: float,
+        sides: Sides,
+        p: Array,
+        multipliers: Array,
+        nit: int,
+        gap: float = 0.0,
+    ) -> Step:
+        """Return the step to p, exactly on those bounds that have a multiplier."""
+        n, box = len(p), self._region.polyhedron
+        x, normal = model.x + p / model.system.scale, multipliers[:n]
+        if np.count_nonzero(normal):
+            np.copyto(x, box.ub, where=normal > 0)
+            np.copyto(x, box.lb, where=normal < 0)
+        settled = self._region.settle(x)
+        if box.has_rows:
+            normal = normal + multipliers[n:] @ sides.rows
+            # A repair is slow, so after the first one aim just inside the rows.
+            if self._has_room and not self._aims_inside and np.count_nonzero(settled != x):
+                self._aims_inside = True
+        is_active = np.count_nonzero(normal)
+        return step_to(settled, model, damping, normal if is_active else None, nit, gap)

@@ -1,0 +1,82 @@
+"""Steps on a set with an exact projector: ADMM on one factorisation, with Anderson's acceleration."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lmsolve._errors import BackendError
+from lmsolve._linalg.saddle import SaddleSolver
+from lmsolve._linalg.system import System
+from lmsolve._projection.region import Region
+from lmsolve._step.anderson import Anderson
+from lmsolve._step.model import Model, Step, first_order_gap, step_to
+from lmsolve._types import EPS, Array
+
+_CHECK_EVERY = 4
+_BALANCE_EVERY = 24
+
+
+class Splitting:
+    """The iterate v is the step p, which is its projection, plus the scaled multiplier."""
+
+    route = "ADMM"
+
+    def __init__(self, region: Region, is_last_resort: bool) -> None:
+        self._region, self._is_last_resort = region, is_last_resort
+        self._saddle = SaddleSolver()
+        self._penalty = 0.5
+        self._normal: Array | float = 0.0
+        self._factored: tuple[System | None, float, float] = (None, 0.0, 0.0)
+        self._inverse: Callable[[Array], Array]
+
+    def solve(self, model: Model, damping: float) -> Step:
+        system, gradient = model.system, model.gradient
+        # The projection is the nearest point in a metric that can differ from the scale's.
+        weights = self._region.metric(system.scale) / system.scale
+        metric = weights * weights
+        rounding = 20 * EPS * (np.linalg.norm(model.x * system.scale) + np.linalg.norm(gradient))
+        v = self._normal / system.scale / (self._penalty * metric)
+        anderson = Anderson(weights)
+        mark_p, mark_v = np.zeros_like(v), v
+        for nit in range(1, 5001 if self._is_last_resort else 401):
+            x = self._region.project(model.x + v / system.scale).x
+            p = (x - model.x) * system.scale
+            stiffness = self._penalty * metric
+            normal = stiffness * (v - p)
+            if nit % _CHECK_EVERY == 0:
+                curved = system.curve(p) + damping * p
+                error = curved + gradient + normal
+                gap = first_order_gap(error, p, curved)
+                decrease = -p @ (gradient + 0.5 * curved)
+                if np.linalg.norm(error) <= rounding:
+                    gap = 0.0
+                if gap <= max(model.accuracy * decrease, model.negligible):
+                    break
+            if nit % _BALANCE_EVERY == 0 and self._rebalanced(p - mark_p, v - mark_v, weights):
+                stiffness, anderson = self._penalty * metric, Anderson(weights)
+                v = p + normal / stiffness
+            if nit % (_BALANCE_EVERY // 2) == 0:
+                mark_p, mark_v = p, v
+            target = self._solver(system, damping, metric)(stiffness * p - normal - gradient)
+            v = anderson.advance(v, 1.6 * (target - p))
+        else:
+            if not self._is_last_resort:
+                raise BackendError("ADMM did not converge.")
+        self._normal = normal * system.scale
+        return step_to(x, model, damping, normal, nit, gap)
+
+    def _rebalanced(self, moved_p: Array, moved_v: Array, weights: Array) -> bool:
+        """Raise the penalty if the multiplier is the slow part, and lower it if the point is."""
+        point, multiplier = (np.linalg.norm(weights * u) for u in (moved_p, moved_v - moved_p))
+        if point < 5 * multiplier and multiplier < 5 * point:
+            return False
+        factor = np.clip(multiplier / point if point else np.inf, 0.03, 30.0) ** 0.7
+        self._penalty = float(np.clip(self._penalty * factor, 1e-30, 1e12))
+        return True
+
+    def _solver(self, system: System, damping: float, metric: Array) -> Callable[[Array], Array]:
+        if self._factored != (system, damping, self._penalty):
+            self._saddle.load(system.hessian, system.border)
+            self._inverse = self._saddle.inverse(damping + self._penalty * metric)
+            self._factored = system, damping, self._penalty
+        return self._inverse

@@ -1,0 +1,59 @@
+"""Steps on a set that is known by its linear minimiser: simplicial decomposition."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from lmsolve._errors import BackendError
+from lmsolve._projection.region import Region
+from lmsolve._step.model import Model, Step, step_to
+from lmsolve._types import Array
+
+
+class Vertices:
+    """Minimise over the hull of some points of the set, then add the most promising vertex."""
+
+    route = "simplicial decomposition"
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._vertices: list[Array] = []
+
+    def solve(self, model: Model, damping: float) -> Step:
+        system = model.system
+        size = np.linalg.norm(model.residual) or 1.0
+
+        def column(point: Array) -> Array:
+            p = (point - model.x) * system.scale
+            return np.append(model.residual + system.image(p), np.sqrt(damping) * p) / size
+
+        points = [*self._vertices, model.x]
+        columns = [column(point) for point in points]
+        for nit in range(1, 200 + 10 * len(model.x)):  # noqa: B007
+            weights = _least_norm_mixture(np.array(columns).T)
+            used = np.flatnonzero(weights)
+            points, columns = [points[k] for k in used], [columns[k] for k in used]
+            x = self._region.polyhedron.clip(weights[used] @ np.array(points))
+            p = (x - model.x) * system.scale
+            curved = system.curve(p) + damping * p
+            slope = model.gradient + curved
+            vertex = self._region.minimize_linear(slope * system.scale)
+            if vertex is None:
+                raise BackendError("The set has no vertex in a direction of descent.")
+            gap = max(float(slope @ ((x - vertex) * system.scale)), 0.0)
+            wanted = max(-model.accuracy * p @ (model.gradient + 0.5 * curved), model.negligible)
+            if gap <= wanted or any(np.array_equal(vertex, point) for point in points):
+                break
+            points.append(vertex)
+            columns.append(column(vertex))
+        self._vertices = points
+        return step_to(x, model, damping, -slope, nit, gap)
+
+
+def _least_norm_mixture(columns: Array) -> Array:
+    """Return the weights of the shortest vector in the columns' hull (Lawson and Hanson)."""
+    matrix = np.vstack([columns, np.ones(columns.shape[1])])
+    try:
+        weights = nnls(matrix, np.append(np.zeros(len(columns)), 1.0), maxiter=50 * len(matrix))[0]
+    except RuntimeError:
+        raise BackendError("The weights of the vertices could not be found.") from None
+    return weights / weights.sum()
