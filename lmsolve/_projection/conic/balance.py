@@ -14,7 +14,7 @@ _WORTH_MENDING = 5  # Powers of two by which the rows of a cone must differ.
 
 
 class Balance:
-    """Fit ``log|A[i, j]| + log(units[j])`` by ``(freedom @ theta)[i]``; the first units are given."""
+    """Fit ``log|A[i, j] * units[j]|`` by ``(freedom @ theta)[i]``, given the first units."""
 
     def __init__(
         self, A: Matrix, cones: Cones, freedom: sp.csr_array, given: int, weights: Array
@@ -24,7 +24,7 @@ class Balance:
         self._logs, self._column = np.log(np.abs(entries.data)), entries.col
         columns = sp.eye_array(self._width, format="csr")[entries.col][:, given:]
         edges = sp.hstack([columns, -freedom[entries.row]], format="csr")
-        self._nodes = edges.T @ sp.diags_array(weights[entries.row])
+        self._nodes = edges.T @ sp.diags_array(weights)
         # Where nothing else decides, a cone stays as it was written.
         uneven = freedom - freedom[cones.starts[cones.block]]
         ties = sp.block_diag([sp.coo_array((columns.shape[1],) * 2), 1e-3 * uneven.T @ uneven])
@@ -48,14 +48,21 @@ def with_constants(form: ConicForm) -> sp.csr_array:
     return by_rows(sp.hstack([sp.csc_array(form.b[:, None]), form.A]))
 
 
-def natural_fit(whole: sp.csr_array, cones: Cones, freedom: sp.csr_array) -> tuple[Array, Array]:
+def natural_fit(
+    whole: sp.csr_array, cones: Cones, freedom: sp.csr_array, trust_offsets: bool
+) -> tuple[Array, Array]:
     """Return `Balance.fit` for ``[b, A]``, without the unit of b."""
     # A bound such as 1e-12 or 1e20 says little of a variable's size, so it only breaks ties.
-    is_bound = np.diff(whole[:, 1:].indptr) <= 1
-    is_bound[: cones.equalities] = is_bound[cones.linear :] = False
     if not whole.nnz:
         return np.ones(whole.shape[1] - 1), np.zeros(whole.shape[0])
-    units, sizes = Balance(whole, cones, freedom, 1, np.where(is_bound, 1e-5, 1.0)).fit(np.ones(1))
+    counts, entries = np.diff(whole[:, 1:].indptr), whole.tocoo()
+    is_bound = counts <= 1
+    is_bound[: cones.equalities] = is_bound[cones.linear :] = False
+    weights = np.where(is_bound[entries.row], 1e-5, 1.0)
+    if not trust_offsets:  # The c of x - c gives the size of x, not that of the row.
+        is_offset = (entries.col == 0) & (counts[entries.row] > 0)
+        weights[is_offset & (entries.row >= cones.linear)] = 1e-5
+    units, sizes = Balance(entries, cones, freedom, 1, weights).fit(np.ones(1))
     return units[1:], sizes
 
 
@@ -83,7 +90,7 @@ def with_even_cones(form: ConicForm) -> ConicForm:
     for cone, start in zip(cones.curved, cones.starts[cones.linear :], strict=True):
         blocks.append(_freedom("rotated" if start in rotated else cone.kind, *cone[1:]))
     freedom = sp.csr_array(sp.block_diag(blocks))
-    logs = natural_fit(plain, cones, freedom)[1]
+    logs = natural_fit(plain, cones, freedom, trust_offsets=False)[1]
     uneven = cones.largest(logs) + cones.largest(-logs) > _WORTH_MENDING * np.log(2)
     if not uneven.any():
         return form

@@ -13,10 +13,7 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._projection.conic.auxiliaries import Auxiliaries
-from lmsolve._projection.conic.balance import with_even_cones
-from lmsolve._projection.conic.cones import in_order
-from lmsolve._projection.conic.forms import EMPTY, without_constant_rows
-from lmsolve._projection.conic.interior import ROOMY, deepest, on_face
+from lmsolve._projection.conic.interior import deepest
 from lmsolve._projection.conic.scaling import System
 from lmsolve._projection.polyhedral.region import PolyhedralRegion
 from lmsolve._projection.polyhedron import Polyhedron
@@ -25,8 +22,6 @@ from lmsolve._types import EPS, TINY, Array
 
 SPARE = 4 * EPS
 _EQUALITY_TOLERANCE = 2e-13
-_MOST_REDUCTIONS = 12
-_ZOOM = 1e-5
 
 
 class Body:
@@ -45,11 +40,17 @@ class Body:
         self._is_bound[self.cones.linear :] = False
         self._spare = np.where(self._is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
         self.anchor = np.zeros(system.width)
+        self.depth = 1.0  # The room around the anchor, in the system's natural units.
         self._nearby: list[Array] = []
         self._recent: deque[Array] = deque(maxlen=32)
 
     def clip(self, w: Array) -> Array:
         return np.minimum(np.maximum(w, self._lb), self._ub)
+
+    def own_units(self, x: Array | None = None) -> Array:
+        """Return units that suit the set near x, or near the anchor, if an objective's do not."""
+        natural = self.system.natural_units[: self.n]
+        return natural * min(1.0, 100 * self.depth) if x is None else np.maximum(natural, np.abs(x))
 
     def inset(self, w: Array) -> Array:
         """Return slacks to aim for near w, so that a point on that face is safe."""
@@ -127,7 +128,10 @@ class Body:
         size = np.abs(w / units).max()
         if size < 100 * max(np.abs(self.anchor / units).max(), 1.0):
             return []
-        found = self.levelled(deepest(self.system, w, size * units).w)
+        try:
+            found = self.levelled(deepest(self.system, w, size * units).w)
+        except (BackendError, InfeasibleError):
+            return []
         self._nearby = [found] if self.is_safe(found) else []
         return self._nearby
 
@@ -165,36 +169,10 @@ class Body:
         size = max(1.0, np.abs(x / units[: self.n]).max())
         try:
             return deepest(fixed, rest, size * units[self.n :]).w
-        except InfeasibleError:
+        except (BackendError, InfeasibleError):
             return rest
 
     def holds(self, x: Array) -> bool:
         """Whether x is in the set, be it on the boundary."""
         w = self.lifted(x)
         return bool(self.is_safe(w, 0.0) or self.is_safe(self.auxiliaries.tightened(w, 0.0), 0.0))
-
-
-def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
-    """Return the body of a form; raise `InfeasibleError` if it is empty."""
-    system = System(with_even_cones(in_order(without_constant_rows(form))), len(polyhedron.lb))
-    for _ in range(_MOST_REDUCTIONS):
-        body, units = Body(system, polyhedron), system.natural_units
-        found = deepest(system, np.zeros(system.width), units)
-        if abs(found.depth) < ROOMY:  # The set may be small beside its distance from the origin.
-            closer = deepest(system, found.w, _ZOOM * units)
-            closer = closer._replace(depth=_ZOOM * closer.depth)
-            if abs(closer.depth) > 1e-13 * (1 + np.abs(found.w / units).max()) and closer.is_exact:
-                found = closer
-        w = body.clip(body.levelled(found.w))
-        if found.depth > 1e-14 and body.is_safe(w, 4.0) and body.accepted(w) is not None:
-            body.anchor = body.settled(w)
-            return body
-        if found.depth < -(1e-12 if found.is_exact else 1e-7):
-            raise InfeasibleError(EMPTY)
-        if found.depth > ROOMY:  # There is room, so only the equalities can be at fault.
-            count = system.cones.equalities
-            if (np.abs(system.slack(w)) > 1e-12 * system.sizes(w))[:count].any():
-                raise InfeasibleError(EMPTY)
-            break
-        system = on_face(system, found)
-    raise BackendError("The set is too thin to find a point in; state its equalities as such.")

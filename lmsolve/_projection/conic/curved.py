@@ -1,4 +1,4 @@
-"""The curved cones. Each object stands for several cones of one size, one to a row of its arrays."""
+"""The curved cones. An object stands for several cones of one size, one to a row of its arrays."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

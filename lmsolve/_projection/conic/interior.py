@@ -23,16 +23,18 @@ class Deepest(NamedTuple):
     depth: float  # In the units of the search; negative if the set is empty.
     iterate: Iterate
     is_exact: bool
+    is_solved: bool  # Whether no point is deeper.
 
 
 def deepest(system: System, centre: Array, units: Array) -> Deepest:
     """Return a point well inside the set, or the least outside it if there is no room."""
     # Without a pull toward the centre, the search runs far out along an unbounded set.
+    searches = []
     for pull in (1e-2, 1e-8, 0.0):
-        found = _search(system, centre, units, pull)
-        if found.depth > ROOMY:
+        searches.append(_search(system, centre, units, pull))
+        if searches[-1].depth > ROOMY:
             break
-    return found
+    return searches[-1] if searches[-1].is_solved else max(searches, key=lambda found: found.depth)
 
 
 def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest:
@@ -54,9 +56,14 @@ def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest
         raise BackendError(f"Clarabel found no point of the set ({run.status}).")
     exact = Newton(program).polish(run.iterate) if run.iterate.p[-1] < _NEGLIGIBLE else None
     p = (exact or run.iterate).p
-    if p[-1] < 0 and not (pull or exact or run.solved):
-        raise BackendError(f"Clarabel could not tell whether the set is empty ({run.status}).")
-    return Deepest(frame.point(p[:-1]), p[-1], exact or run.iterate, exact is not None)
+    is_exact = exact is not None
+    return Deepest(
+        frame.point(p[:-1]),
+        p[-1],
+        exact or run.iterate,
+        is_exact,
+        (is_exact or run.solved) and not pull,
+    )
 
 
 def on_face(system: System, found: Deepest) -> System:

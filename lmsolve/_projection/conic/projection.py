@@ -108,12 +108,13 @@ class Projecting:
         away = float(np.abs(v - centre[: self._n]).max()) + TINY
         if attempt in (2, 3, 5):
             return self._view(centre, np.full(self._n, max(away, 1e-9 * np.abs(v).max())), away)
-        centre = centre if attempt == 4 else self._body.anchor
-        return self._view(centre, self._body.system.own_units(centre[: self._n]), away)
+        if attempt == 4:
+            return self._view(centre, self._body.own_units(centre[: self._n]), away)
+        return self._view(self._body.anchor, self._body.own_units(), away)
 
     def _view(self, centre: Array, x_units: Array, away: float) -> _View:
         system = self._body.system
-        # Measured: Clarabel is quickest with a heavy objective on linear rows, a light one on cones.
+        # Clarabel takes fewest iterations with a light objective on cones, a heavy one on rows.
         weight = 3.0 if system.cones.groups else 0.2
         weight *= float(x_units.max() * max(x_units.max(), away))
         curvature = np.zeros(system.width)

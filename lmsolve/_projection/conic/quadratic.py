@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
-from lmsolve._projection.conic.body import find_body
+from lmsolve._projection.conic.anchoring import find_body
 from lmsolve._projection.conic.newton import Newton
 from lmsolve._projection.conic.program import Iterate
 from lmsolve._projection.conic.region import ConicRegion
@@ -40,8 +40,10 @@ class QuadraticMinimiser:
         if form is None:
             raise TypeError(f"The set ({region.route}) has no conic form.")
         self._region = region
-        is_conic = isinstance(region, ConicRegion)
-        self._body = region.body if is_conic else find_body(form, region.polyhedron)
+        if isinstance(region, ConicRegion):
+            self._body = region.body
+        else:
+            self._body = find_body(form, region.polyhedron)
         self._multipliers: Array | None = None
 
     def minimise(
@@ -89,11 +91,11 @@ class QuadraticMinimiser:
             close = info.gap_abs < 0.3 * rough * abs(info.cost_primal) + 1e-9
             return close and max(info.res_primal, info.res_dual) < 1e-2 * rough
 
-        for attempt in range(4):
+        for attempt in range(5):
             # Where the set is far narrower in some variables than the step, its own units serve.
             lengths = np.full(n, length)
-            if attempt == 2:
-                lengths = model.scale * body.system.own_units(model.start[:n])
+            if attempt in (2, 4):
+                lengths = model.scale * body.own_units(model.start[:n] if attempt == 2 else None)
             frame, weight = self._frame(model, upper, lengths)
             program, newton = frame.program, Newton(frame.program)
             if attempt == 0 and self._multipliers is not None:

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from lmsolve._projection.conic import probes
-from lmsolve._projection.conic.body import Body, find_body
+from lmsolve._projection.conic.anchoring import find_body
+from lmsolve._projection.conic.body import Body
 from lmsolve._projection.conic.curved import Semidefinite
 from lmsolve._projection.conic.program import diagonal_matrix
 from lmsolve._projection.conic.projection import Projecting

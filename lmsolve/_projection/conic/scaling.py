@@ -49,7 +49,9 @@ class System:
     @cached_property
     def natural_units(self) -> Array:
         """Units of w in which the entries of A and b are as near to 1 as can be."""
-        units = natural_fit(with_constants(self.form), self.cones, by_block(self.cones))[0]
+        units = natural_fit(
+            with_constants(self.form), self.cones, by_block(self.cones), trust_offsets=True
+        )[0]
         widths = self.bounds.ub - self.bounds.lb
         return np.where(widths > 0, np.minimum(units, widths), units)
 
@@ -60,15 +62,11 @@ class System:
 
     @cached_property
     def _balance(self) -> Balance:
-        return Balance(self.form.A, self.cones, by_block(self.cones), self.n, np.ones(len(self.b)))
+        return Balance(self.form.A, self.cones, by_block(self.cones), self.n, np.ones(self.A.nnz))
 
     def units_with(self, x_units: Array) -> Array:
         """Return units of w that start with `x_units`."""
         return x_units if self.width == self.n else self._balance.fit(x_units)[0]
-
-    def own_units(self, x: Array) -> Array:
-        """Return units of x that suit the set, for when those of an objective do not."""
-        return np.maximum(self.natural_units[: self.n], np.abs(x))
 
     def frame(self, centre: Array, units: Array, P: sp.csc_array, q: Array) -> Frame:
         """Return the program with this objective in p, and no entry of A or b above 1."""
