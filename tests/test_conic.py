@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import entr, logsumexp, softmax, wrightomega
 
-from lmsolve import PSD, Ball, Box, Projector, SecondOrderCone, Simplex, project
+from lmsolve import PSD, Ball, Box, Projector, SecondOrderCone, Simplex, project, solve_constrained
 from lmsolve._errors import BackendError
 from lmsolve._projection.compile import compile_region
 from lmsolve._projection.conic import program
@@ -204,6 +204,33 @@ def test_a_looser_eps_takes_fewer_iterations():
     assert 0 < loose.nit < middle.nit < exact.nit
     assert 1e-3 < loose.gap <= 1.0
     assert norm(loose.x - exact.x) <= np.sqrt(loose.gap)
+
+
+@pytest.mark.parametrize("levels", [(0.5, 1.4, 0.6, 1.0), (-1.0, 0.4, -0.6, 0.3)])
+def test_the_gap_is_true_whether_or_not_many_bounds_bind(levels):
+    constraints, excess, _ = SETS["variation"]
+    v = np.repeat(levels, 25) + 0.1 * np.random.default_rng(11).standard_normal(100)
+    found, y = Projector(constraints, len(v))(v, 1e-2), cp.Variable(len(v))
+    problem = cp.Problem(cp.Maximize((v - found.x) @ (y - found.x)), [*constraints(y), y <= 100])
+    assert excess(found.x) <= 0
+    assert problem.solve("HIGHS") <= found.gap + 1e-9
+    assert found.gap <= 1e-2
+
+
+@pytest.mark.parametrize("name", ["variation", "entropy", "logarithms", "nuclear"])
+def test_a_fit_reaches_cvxpys_minimum_without_leaving_the_set(name):
+    constraints, excess, _ = SETS[name]
+    rng = np.random.default_rng(12)
+    A, y = rng.standard_normal((15, N)), 3 * rng.standard_normal(15)
+
+    def residual(x):
+        assert excess(x) <= 0
+        return A @ x - y
+
+    result = solve_constrained(residual, np.arange(N), constraints=constraints)
+    assert result.success
+    expected = minimum(constraints, lambda x: cp.sum_squares(A @ x - y) / 2)
+    assert result.cost == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_capped_run_is_feasible_and_says_that_it_is_not_certified():

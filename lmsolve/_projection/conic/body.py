@@ -36,9 +36,9 @@ class Body:
         self.auxiliaries = Auxiliaries(system)
         counts = np.diff(system.A.indptr)
         # Clipping keeps a bound exactly. A long sum rounds more than a short one.
-        self._is_bound = counts == 1
-        self._is_bound[self.cones.linear :] = False
-        self._spare = np.where(self._is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
+        self.is_bound = counts == 1
+        self.is_bound[self.cones.linear :] = False
+        self._spare = np.where(self.is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
         self.anchor = np.zeros(system.width)
         self.depth = 1.0  # The room around the anchor, in the system's natural units.
         self._nearby: list[Array] = []
@@ -59,7 +59,7 @@ class Body:
     def is_safe(self, w: Array, caution: float = 1.0) -> Any:
         """Whether w, or each row of it, is in the set with `caution` times the usual room."""
         s, sizes = self.system.slack(w), self.system.sizes(w)
-        noise = np.where(self._is_bound, -SPARE, caution * self._spare) * sizes
+        noise = np.where(self.is_bound, -SPARE, caution * self._spare) * sizes
         safe = (self.cones.margins(s, noise) >= 0).all(axis=-1)
         safe &= ((self._lb <= w) & (w <= self._ub)).all(axis=-1)
         if count := self.cones.equalities:
@@ -107,10 +107,15 @@ class Body:
         """Return a safe point near w."""
         if not np.isfinite(w).all():
             raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
-        found = self.accepted(w)
+        found = self.kept(w)
         if found is None:
-            found = self._repaired(self.levelled(self.clip(w)))
-        self._recent.appendleft(found)
+            self._recent.appendleft(found := self._repaired(self.levelled(self.clip(w))))
+        return found
+
+    def kept(self, w: Array) -> Array | None:
+        """Return what `accepted` does, and remember its auxiliaries."""
+        if (found := self.accepted(w)) is not None:
+            self._recent.appendleft(found)
         return found
 
     def _repaired(self, w: Array) -> Array:

@@ -11,7 +11,7 @@ import qdldl
 import scipy.sparse as sp
 
 from lmsolve._projection.conic.cones import Cones
-from lmsolve._projection.conic.curved import Semidefinite, Smooth, norms, ratio
+from lmsolve._projection.conic.curved import FREE, Semidefinite, Smooth, norms, ratio
 from lmsolve._projection.conic.program import Iterate, Program
 from lmsolve._types import EPS, TINY, Array
 
@@ -78,7 +78,7 @@ class Newton:
         duals = slice(len(right) - len(springs.compliance), None)
         right[duals] = shortfall if turn is None else turn @ shortfall
         step = self._solve(right)
-        if not np.abs(step).max() < 1e30:
+        if not np.abs(step).max() < FREE:
             return None
         p = p + step[: len(p)]
         z = z + (step[duals] if turn is None else turn.T @ step[duals])
@@ -122,14 +122,17 @@ class Newton:
 
     def _solve(self, right: Array) -> Array:
         """Solve, and refine until the regularisation no longer shows."""
-        step, rest = np.zeros(len(right)), right
-        first = error = np.abs(right).max()
-        for _ in range(8):
-            step += self._factors.solve(rest)
+        step, before = self._factors.solve(right), np.abs(right).max()
+        enough = max(1e-11 * before, 0.1 * EPS)
+        for _ in range(7):
             rest = right - (self._upper @ step + self._lower @ step - self._surplus * step)
-            before, error = error, np.abs(rest).max()
-            if not max(1e-11 * first, 0.1 * EPS) < error < 0.5 * before:
+            error = np.abs(rest).max()
+            if not enough < error < 0.5 * before:
                 break
+            step += self._factors.solve(rest)
+            if error * error < 0.1 * enough * before:  # Each round gains as much as the last.
+                break
+            before = error
         return step
 
 

@@ -52,12 +52,15 @@ class Program:
         self._solvers: dict[bool, Any] = {}
 
     @cached_property
-    def _mirror(self) -> tuple[sp.csr_array, Array]:
-        return self.P.T, self.P.diagonal()
+    def _parts(self) -> tuple[sp.csr_array | None, Array]:
+        """P's transpose, unless P is diagonal, and its diagonal."""
+        diagonal = self.P.diagonal()
+        is_diagonal = np.count_nonzero(diagonal) == np.count_nonzero(self.P.data)
+        return None if is_diagonal else self.P.T, diagonal
 
     def curvature(self, p: Array) -> Array:
-        lower, diagonal = self._mirror
-        return self.P @ p + lower @ p - diagonal * p
+        lower, diagonal = self._parts
+        return diagonal * p if lower is None else self.P @ p + lower @ p - diagonal * p
 
     def dual_residual(self, p: Array, z: Array) -> Array:
         return self.curvature(p) + self.q + self.At @ z
@@ -104,6 +107,9 @@ class Program:
         settings.presolve_enable = settings.chordal_decomposition_enable = False
         settings.equilibrate_enable = False
         settings.iterative_refinement_enable = careful
+        settings.static_regularization_enable = (
+            careful or self.cones.equalities > 0 or bool(self.cones.groups)
+        )
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
         settings.max_iter = _MOST_ITERATIONS
         return settings

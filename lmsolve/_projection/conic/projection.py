@@ -5,6 +5,7 @@ for every y in the set. Clarabel's early iterates miss that equation, so its own
 a Newton step first removes the residuals.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,21 +13,25 @@ import numpy as np
 
 from lmsolve._errors import BackendError
 from lmsolve._projection.conic.body import Body
+from lmsolve._projection.conic.forms import without_rows
 from lmsolve._projection.conic.newton import Newton
 from lmsolve._projection.conic.program import Iterate, Run, diagonal_matrix
-from lmsolve._projection.conic.scaling import Frame
+from lmsolve._projection.conic.scaling import Frame, System
 from lmsolve._projection.region import Projection
 from lmsolve._types import TINY, Array
 
 _ROUNDING = 1e-11  # A residual this small, relative to its terms, counts as zero.
 _FULL_ACCURACY = 1e-9
 _MOST_ITERATIONS = 500
+_LOOSEST = 1e3
+_MANY_BOUNDS = 50
 _POLISHED_FROM = 1e-7  # From this gap, Newton's method is quicker than more of Clarabel.
 
 
 class _View(NamedTuple):
     """A frame whose objective is half the squared distance, divided by `weight`."""
 
+    system: System
     frame: Frame
     newton: Newton
     weight: float
@@ -45,7 +50,8 @@ class _Candidate(NamedTuple):
 class Projecting:
     def __init__(self, body: Body, maxiter: int | None) -> None:
         self._body, self._maxiter, self._n = body, maxiter, body.n
-        self._standing: tuple[float, _View] | None = None
+        self._standing: dict[System, tuple[float, _View]] = {}
+        self._relaxed = _without_bounds(body)
 
     def project(self, v: Array, eps: float) -> Projection:
         best, nit = None, 0
@@ -62,9 +68,22 @@ class Projecting:
 
     def _attempts(self, v: Array, eps: float) -> Iterator[tuple[_Candidate | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        standing = view = self._standing_view(v)
-        left, centre = self._maxiter or _MOST_ITERATIONS, self._body.anchor
-        loose = min(max(eps / view.weight, _POLISHED_FROM), 1e3)
+        body, left = self._body, self._maxiter or _MOST_ITERATIONS
+        if self._relaxed is not None and eps > 0:
+            # Bounds that never bind only slow Clarabel, and a gap over a larger set is a true one.
+            view = self._standing_view(self._relaxed, v)
+            if (loose := min(eps / view.weight, _LOOSEST)) > _POLISHED_FROM:
+                run = self._run(view, v, left // 2, loose)
+                left -= run.nit
+                found = view.newton.restore(run.iterate) if run.has_point else None
+                inside = None if found is None else body.kept(view.frame.point(found.p))
+                if found is None or inside is None:
+                    self._relaxed = None
+                    yield None, run.nit
+                else:
+                    yield self._bounded(view, v, found, inside), run.nit
+        standing = view = self._standing_view(body.system, v)
+        centre, loose = body.anchor, min(max(eps / view.weight, _POLISHED_FROM), _LOOSEST)
         targets = [loose, loose / 30] if loose > _POLISHED_FROM else [loose]
         for attempt, target in enumerate([*targets, *[0.0] * 6], start=-len(targets)):
             if attempt >= 0:
@@ -93,36 +112,26 @@ class Projecting:
         if not target:
             yield view.newton.restore(rough)
 
-    def _standing_view(self, v: Array) -> _View:
+    def _standing_view(self, system: System, v: Array) -> _View:
         """Return a view from the anchor, which is kept for as long as its scale suits."""
         centre = self._body.anchor
         length, size = float(np.abs(v - centre[: self._n]).max()) or 1.0, float(np.abs(v).max())
         if 0 < size < 0.1 * length and self._body.is_safe(0 * centre, 0.0):
-            return self._view(0 * centre, np.full(self._n, size), size)  # As at a cone's apex.
-        if self._standing is None or not 0.25 < length / self._standing[0] < 4:
-            self._standing = length, self._view(centre, np.full(self._n, length), length)
-        return self._standing[1]
+            return _view(system, 0 * centre, np.full(self._n, size), size)  # As at a cone's apex.
+        if system not in self._standing or not 0.25 < length / self._standing[system][0] < 4:
+            self._standing[system] = length, _view(system, centre, np.full(self._n, length), length)
+        return self._standing[system][1]
 
     def _next_view(self, v: Array, centre: Array, attempt: int) -> _View:
         """Return a view from the last answer: at the scale of the set, or of the distance."""
-        away = float(np.abs(v - centre[: self._n]).max()) + TINY
-        if attempt in (2, 3, 5):
-            return self._view(centre, np.full(self._n, max(away, 1e-9 * np.abs(v).max())), away)
-        if attempt == 4:
-            return self._view(centre, self._body.own_units(centre[: self._n]), away)
-        return self._view(self._body.anchor, self._body.own_units(), away)
-
-    def _view(self, centre: Array, x_units: Array, away: float) -> _View:
-        system = self._body.system
-        # Clarabel takes fewest iterations with a light objective on cones, a heavy one on rows.
-        weight = 3.0 if system.cones.groups else 0.2
-        weight *= float(x_units.max() * max(x_units.max(), away))
-        curvature = np.zeros(system.width)
-        curvature[: self._n] = x_units**2 / weight
-        frame = system.frame(
-            centre, system.units_with(x_units), diagonal_matrix(curvature), np.zeros(system.width)
-        )
-        return _View(frame, Newton(frame.program), weight)
+        body, away = self._body, float(np.abs(v - centre[: self._n]).max()) + TINY
+        if attempt == 1:
+            centre, units = body.anchor, body.own_units()
+        elif attempt == 4:
+            units = body.own_units(centre[: self._n])
+        else:
+            units = np.full(self._n, max(away, 1e-9 * np.abs(v).max()))
+        return _view(body.system, centre, units, away)
 
     def _run(self, view: _View, v: Array, maxiter: int, target: float) -> Run:
         frame, n = view.frame, self._n
@@ -131,27 +140,51 @@ class Projecting:
             return frame.program.run(maxiter=maxiter)
 
         def enough(info: Any) -> bool:
-            return info.gap_abs < 0.8 * target and max(info.res_primal, info.res_dual) < 1e-2
+            return info.gap_abs < 0.4 * target and max(info.res_primal, info.res_dual) < 1e-2
 
         return frame.program.run(enough, maxiter)
 
     def _judged(self, view: _View, v: Array, found: Iterate) -> _Candidate:
-        """Settle an iterate, and bound the gap of the very point that results."""
+        return self._bounded(view, v, found, self._body.settled(view.frame.point(found.p)))
+
+    def _bounded(self, view: _View, v: Array, found: Iterate, w: Array) -> _Candidate:
+        """Bound the gap of the safe point w by the multipliers of an iterate near it."""
         frame, body, n = view.frame, self._body, self._n
-        w = body.settled(frame.point(found.p))
         x, to_scaled = w[:n], frame.units[:n] / view.weight
         pull = (v - x) * to_scaled
         residual = -(frame.program.At @ found.z)
         residual[:n] += pull
         noise = np.full(len(w), _ROUNDING * (np.abs(pull).max() + np.abs(found.z).max(initial=0.0)))
         noise[:n] += 0.1 * _ROUNDING * to_scaled * max(np.abs(x).max(), np.abs(v).max())
-        gap = found.z @ (body.system.slack(w) / frame.divisors)
+        gap = found.z @ (view.system.slack(w) / frame.divisors)
         if len(loose := (np.abs(residual) > noise).nonzero()[0]):
             # Only bounds can say how far y goes along what is left of the residual.
             reach = body.clip(np.copysign(np.inf, residual))[loose] - w[loose]
             gap += residual[loose] @ (reach / frame.units[loose])
             residual[loose] = 0.0
         gap = max(gap, 0.0) + np.abs(residual) @ (1 + np.abs(found.p))
-        distance, length, depth = map(np.linalg.norm, (v - x, x, x - body.anchor[:n]))
-        size = length + np.clip(depth, 1e-5 * distance, distance)
-        return _Candidate(float(gap * view.weight), float(distance), x.copy(), float(size))
+        distance, length, depth = (math.sqrt(d @ d) for d in (v - x, x, x - body.anchor[:n]))
+        size = length + min(max(depth, 1e-5 * distance), distance)
+        return _Candidate(float(gap * view.weight), distance, x.copy(), size)
+
+
+def _view(system: System, centre: Array, x_units: Array, away: float) -> _View:
+    # Clarabel takes fewest iterations with a light objective on cones, a heavy one on rows.
+    weight = 3.0 if system.cones.groups else 0.2
+    weight *= float(x_units.max() * max(x_units.max(), away))
+    curvature = np.zeros(system.width)
+    curvature[: system.n] = x_units**2 / weight
+    frame = system.frame(
+        centre, system.units_with(x_units), diagonal_matrix(curvature), np.zeros(system.width)
+    )
+    return _View(system, frame, Newton(frame.program), weight)
+
+
+def _without_bounds(body: Body) -> System | None:
+    """Return the system less its bounds on x, if they make up much of it."""
+    system = body.system
+    dropped = body.is_bound & (np.diff(system.A[:, : body.n].indptr) > 0)
+    dropped[: system.cones.equalities] = False
+    if dropped.all() or dropped.sum() < max(_MANY_BOUNDS, len(dropped) / 5):
+        return None
+    return System(without_rows(system.form, dropped), body.n)
