@@ -1,5 +1,6 @@
 """Least squares and nonsmooth equations under any convex constraints."""
 
+from lmsolve._cave import solve_cave
 from lmsolve._errors import InfeasibleError
 from lmsolve._projection.projector import Projector, project
 from lmsolve._projection.region import Projection
@@ -25,5 +26,6 @@ __all__ = [
     "Simplex",
     "Status",
     "project",
+    "solve_cave",
     "solve_constrained",
 ]

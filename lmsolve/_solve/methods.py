@@ -1,13 +1,32 @@
 """Turn `method` and `options` into the iteration to run, and what it needs."""
 
+import math
+import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from lmsolve._methods.endgame import levenberg_marquardt
+from lmsolve._methods.ilmm import Settings, inexact_levenberg_marquardt
+from lmsolve._methods.inexact_solve import LINEAR_SOLVERS
 from lmsolve._methods.run import Ending, Run
+from lmsolve._projection.compile import BACKENDS
+from lmsolve._residuals.function import in_callers_context
 from lmsolve._solve.arguments import known_keys, one_of
 from lmsolve._types import Array
+
+# The paper gives `maxiter`, `theta`, the tolerance and the cap, but neither `eta` nor `sigma`.
+_PAPERS_OPTIONS = {
+    "maxiter": 100,
+    "eta": 1.0,
+    "sigma": 0.1,
+    "theta": 1e-2,
+    "linear_solver": "auto",
+    "projection": None,
+    "projection_maxiter": None,
+}
+_PAPERS_FATOL = 1e-6
+_PAPERS_CONDG_MAXITER = 100
 
 
 class Method(NamedTuple):
@@ -19,6 +38,45 @@ class Method(NamedTuple):
 
 
 def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
-    one_of(method, "method", ("lm", "trf", "dogbox"))
+    one_of(method, "method", ("lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"))
+    if method in ("ilmm-ip", "ilmm-ep"):
+        given = known_keys(options, "options", _PAPERS_OPTIONS)
+        return _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     settings = known_keys(options, "options", ("maxiter",))
     return Method(partial(levenberg_marquardt, x_scale=x_scale), settings.get("maxiter"))
+
+
+def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
+    backend, cap = options["projection"], options["projection_maxiter"]
+    one_of(options["linear_solver"], 'options["linear_solver"]', LINEAR_SOLVERS)
+    one_of(backend, 'options["projection"]', (None, *BACKENDS))
+    if not (cap is None or (isinstance(cap, numbers.Integral) and cap >= 1)):
+        raise ValueError(
+            f'`options["projection_maxiter"]` must be None or a positive integer, not {cap!r}.'
+        )
+    cap = None if cap is None else int(cap)
+    theta = _schedule(options["theta"])
+    settings = Settings(
+        eta=_in_range(options["eta"], 'options["eta"]', ">= 1", lambda eta: eta >= 1),
+        sigma=_in_range(options["sigma"], 'options["sigma"]', "in (0, 1)", lambda s: 0 < s < 1),
+        theta=_schedule(0.0) if is_exact else theta,
+        linear_solver=options["linear_solver"],
+        condg_maxiter=None if is_exact or backend else cap or _PAPERS_CONDG_MAXITER,
+    )
+    iterate = partial(inexact_levenberg_marquardt, settings=settings)
+    return Method(iterate, options["maxiter"], _PAPERS_FATOL, backend or "auto", cap)
+
+
+def _schedule(theta: Any) -> Callable[[int], float]:
+    checked = partial(_in_range, wanted=">= 0", holds=lambda value: value >= 0)
+    if callable(theta):
+        call = in_callers_context(theta)
+        return lambda k: checked(call(k), f'options["theta"]({k})')
+    constant = checked(theta, 'options["theta"]')
+    return lambda k: constant
+
+
+def _in_range(value: Any, name: str, wanted: str, holds: Callable[[float], bool]) -> float:
+    if not (isinstance(value, numbers.Real) and math.isfinite(value) and holds(float(value))):
+        raise ValueError(f"`{name}` must be a finite number {wanted}, not {value!r}.")
+    return float(value)
