@@ -5,23 +5,39 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._methods.lm import Descent
 from lmsolve._projection.polyhedron import Polyhedron
-from lmsolve._residuals.objective import Iterate
-from lmsolve._step.model import Model
 from lmsolve._types import Array
 
-_MOST_VARIABLES_FOR_SVD = 200
+_MOST_VARIABLES_FOR_SVD = 100
 
 
-def blind_moves(
-    here: Iterate, model: Model, norms: Array, reach: Array, is_start: bool
-) -> Iterator[Array]:
+def _is_singular(descent: Descent) -> bool:
+    system = descent.plain.system
+    is_small = len(system.scale) <= _MOST_VARIABLES_FOR_SVD
+    return is_small and isinstance(system.jacobian, np.ndarray) and not system.is_easy(0.0)
+
+
+def has_run_away(descent: Descent, start: Array) -> bool:
+    """Whether a variable has grown enormously and lost its effect, as along an asymptote."""
+    x, modeller = descent.run.best.x, descent.modeller
+    grown = np.abs(x) > 300 * np.abs(start)
+    if not np.count_nonzero(grown) or not (grown := grown & (start != 0)).any():
+        return False
+    is_weak = (modeller.norms * x) ** 2 <= 1e-8 * modeller.level
+    return bool((grown & is_weak).any()) or (
+        descent.run.best_normal is None and _is_singular(descent)
+    )
+
+
+def blind_moves(descent: Descent, is_start: bool) -> Iterator[Array]:
     """Yield points along which the Jacobian sees no change, though the cost may fall there."""
-    x, residual_norm = here.x, math.sqrt(model.residual.dot(model.residual))
-    is_dead = norms * np.where(reach > 0, reach, 1.0) <= 1e-8 * residual_norm
-    has_dead = bool(np.count_nonzero(is_dead))
-    is_small = isinstance(model.system.jacobian, np.ndarray) and len(x) <= _MOST_VARIABLES_FOR_SVD
-    is_singular = is_small and not model.system.is_easy(0.0)
+    x, model, box = descent.run.here.x, descent.plain, descent.run.region.polyhedron
+    norms, reach = descent.modeller.norms, descent.modeller.reach
+    residual_norm = math.sqrt(2 * descent.modeller.level)
+    is_dead = (norms * (reach + (reach == 0)) <= 1e-8 * residual_norm) & (box.lb < box.ub)
+    has_dead, is_singular = bool(np.count_nonzero(is_dead)), _is_singular(descent)
     if not (has_dead or is_singular or is_start):
         return
     rng = np.random.default_rng(0)
@@ -35,8 +51,12 @@ def blind_moves(
             yield x + length * is_dead * sizes
     basis = None
     if is_singular:
-        unit = np.where(is_dead, residual_norm / sizes, norms)
-        _, values, right = np.linalg.svd(np.linalg.qr(model.system.jacobian / unit, mode="r"))
+        unit = np.where(is_dead | (norms == 0), residual_norm / sizes, norms)
+        # Rows for the equalities, so that the null space is one that the set allows.
+        ties = np.vstack([np.eye(len(x))[box.lb == box.ub], as_dense(box.rows[box.is_equality])])
+        ties = ties / unit / np.linalg.norm(ties / unit, axis=1, keepdims=True)
+        stacked = np.vstack([model.system.jacobian / unit, ties])
+        _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
         basis = right[np.count_nonzero(values > 1e-6) :] / unit
     for _ in range(4):
         if basis is not None and len(basis):

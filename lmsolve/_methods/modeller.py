@@ -7,6 +7,8 @@ import numpy as np
 from lmsolve._linalg.choice import Algebra
 from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
+from lmsolve._methods.run import Run
+from lmsolve._methods.trials import Trial
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.objective import Iterate
 from lmsolve._step.model import Model
@@ -16,50 +18,74 @@ from lmsolve._types import EPS, TINY, Array, Matrix
 class Modeller:
     """Each variable is scaled by the greatest norm that its column has had, as in MINPACK."""
 
-    def __init__(self, algebra: Algebra, loss: RobustLoss | None, x_scale: Array | None) -> None:
-        self._algebra, self._loss, self._x_scale = algebra, loss, x_scale
+    def __init__(self, algebra: Algebra, run: Run, x_scale: Array | None) -> None:
+        self._algebra, self._loss, self._x_scale = algebra, run.objective.loss, x_scale
         self._system: System | None = None
-        self._greatest: Array | float = 0.0
+        self._is_current = False  # Whether the system has the scale that is wanted now.
+        self._greatest = np.zeros(len(run.here.x))
         # The share of a robust loss's reweighted curvature that is kept under its true one.
         self._caution = 1.0
         self.row_weights: Array | float = 1.0
-        self.norms: Array
+        self.norms = self._greatest
+        self.reach = np.abs(run.here.x)  # The greatest size that each variable has had.
         self.level = 0.0  # The cost that a root would save; tolerances are relative to it.
 
     def model(self, here: Iterate, accuracy: float, ftol: float) -> Model:
         jacobian, residual, self.level = self._algebra.stored(here.jacobian), here.f, here.cost
         if self._loss is not None:
             jacobian, residual = self._reweighted(here, jacobian, self._loss)
+        self.reach = np.maximum(self.reach, np.abs(here.x))
         system = self._system
-        if system is None or not are_equal(jacobian, system.jacobian):
-            self.norms = column_norms(jacobian)
-            system = self._system = self._algebra.system(jacobian, self._scale(here.x), system)
+        if system is None or not (self._is_current and are_equal(jacobian, system.jacobian)):
+            self.norms, self._is_current = column_norms(jacobian), True
+            system = self._system = self._algebra.system(jacobian, self._scale(), system)
         negligible = 0.1 * max(ftol, EPS) * self.level
         return Model(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
 
-    def learn(self, ratio: float) -> None:
+    def learn(self, here: Iterate, trial: Trial, ratio: float) -> None:
         if self._loss is not None and not 0.25 <= ratio <= 0.75:
             self._caution = min(max(self._caution * (0.2 if ratio > 0.75 else 25), 1e-8), 1.0)
+        if trial.ratio < 0 and trial.point.cost > 2 * here.cost and self._x_scale is None:
+            # A short column lets its variable move far. Blame those that outran their own size.
+            outran = (np.abs(trial.step.x - here.x) > self.reach) & (self.reach > 0)
+            if np.count_nonzero(outran):
+                firmer = np.where(outran, 0.3 * trial.step.length / self.reach, 0.0)
+                self._greatest, self._is_current = np.maximum(self._greatest, firmer), False
+
+    def sizes(self, x: Array) -> Array:
+        """Return a positive size for each variable, which does not vanish with it."""
+        sizes = np.maximum(np.abs(x), 1e-3 * self.reach)
+        return sizes + (sizes == 0)
 
     def is_stale(self) -> bool:
         """Whether the scale hides a variable whose column has become far shorter."""
         assert self._system is not None
-        hidden = self.norms < 1e-3 * self._system.scale
-        return bool(np.count_nonzero(hidden) and self.norms[hidden].any())
+        scale = self._system.scale
+        if not np.count_nonzero(self.norms < 1e-3 * scale):
+            return False
+        return bool(((self._fresh_scale() < 1e-3 * scale) & (self.norms > 0)).any())
 
-    def rescale(self) -> None:
-        """Forget the past, and the user's `x_scale`: the next scale is the columns' own norms."""
-        self._system, self._greatest, self._x_scale = None, 0.0, None
+    def refresh(self) -> None:
+        """Let the scale follow the present columns, whatever its past or the user's `x_scale`."""
+        self._greatest, self._x_scale, self._is_current = self._fresh_scale(), None, False
 
-    def _scale(self, x: Array) -> Array:
-        if self._x_scale is not None:
-            self._greatest = max(np.max(self._greatest), (self.norms * self._x_scale).max())
-            return (self._greatest or 1.0) / self._x_scale
+    def start_over(self, x: Array, x_scale: Array | None = None) -> None:
+        self._greatest, self._x_scale, self._is_current = np.zeros(len(x)), x_scale, False
+        self.reach, self._caution = np.abs(x), 1.0
+
+    def _fresh_scale(self) -> Array:
+        # A column that vanishes at the minimum, as that of x**2 + 1 does, is no measure of its variable.
+        by_size = np.fmin(math.sqrt(2 * self.level) / self.reach, self._greatest)
+        return np.maximum(self.norms, by_size)
+
+    def _scale(self) -> Array:
         scale = self._greatest = np.maximum(self._greatest, self.norms)
-        if np.count_nonzero(scale) == len(x):
+        if self._x_scale is not None:
+            return ((scale * self._x_scale).max() or 1.0) / self._x_scale
+        if np.count_nonzero(scale) == len(scale):
             return scale
         # A variable with no effect as yet may move by about its own size.
-        sizes = np.where(np.abs(x) > 1e-30, np.abs(x), 1.0)
+        sizes = np.where(self.reach > 1e-30, self.reach, 1.0)
         return np.where(scale > 0, scale, (math.sqrt(2 * self.level) or 1.0) / sizes)
 
     def _reweighted(

@@ -49,6 +49,7 @@ class Run:
         self.here = self.best = start
         # The constraints' term in the gradient at the best point; None stands for zero.
         self.best_normal: Array | None = None
+        self.lowest = Point(start.x, start.f, start.cost, None)  # Refused trials count too.
         self.history: list[dict[str, Any]] = []
         self.step_route = "none taken"
 
@@ -75,7 +76,15 @@ class Run:
                 f"The budget of {name} = {limit} is spent, at cost {self.best.cost:.6g}. Raise "
                 "it, or start again from this x.",
             )
-        return self.objective.evaluate(x)
+        point = self.objective.evaluate(x)
+        if point.cost < self.lowest.cost:
+            self.lowest = point
+        return point
+
+    def keep_lowest(self) -> None:
+        """After a failure, make the lowest point seen the best one, though it was never taken."""
+        if self.lowest.cost < self.best.cost and (found := self.objective.linearise(self.lowest)):
+            self.best, self.best_normal = found, None
 
     def advance(
         self,

@@ -8,25 +8,28 @@ from scipy.linalg import lapack
 
 from lmsolve._linalg.dense import DenseSystem, safe_cholesky
 from lmsolve._residuals.objective import Iterate
-from lmsolve._step.model import Model
+from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
 
 
 class Secant:
     """It costs nothing until Gauss-Newton is both slow and wrong about the decrease."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_enabled: bool) -> None:
+        self._is_enabled = is_enabled
         self._term: Array | None = None
         self.is_used = False
 
     def forget(self) -> None:
         self._term, self.is_used = None, False
 
-    def learn(self, old: Iterate, new: Iterate, predicted: float) -> None:
-        """Take in a step, for which Gauss-Newton predicted that decrease."""
+    def learn(self, old: Iterate, new: Iterate, plain: Model, step: Step, was_plain: bool) -> None:
+        """Take in a step; `plain` is the Gauss-Newton model at its start, used for it or not."""
         actual = old.cost - new.cost
-        if actual > 0.2 * old.cost:
+        if actual > 0.2 * old.cost or not self._is_enabled:
             return self.forget()
+        image = step.image if was_plain else plain.system.image(step.p)
+        predicted = -plain.gradient.dot(step.p) - 0.5 * image.dot(image)
         if self._term is None:
             if abs(actual - predicted) < 0.05 * predicted:
                 return None

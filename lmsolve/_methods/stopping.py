@@ -6,69 +6,83 @@ import numpy as np
 
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
-from lmsolve._methods.run import Ending, Limits
-from lmsolve._residuals.objective import Iterate
+from lmsolve._methods.run import Ending, Run
 from lmsolve._status import Status
 from lmsolve._step.model import Model, Step
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS
 
 FTOL, XTOL, GTOL = 1e-11, 1e-10, 1e-10
 _RESOLVED_FTOL = 1e-13  # Below this the cost cannot tell points apart, but the gradient still can.
 
 
 class Tolerances:
-    def __init__(self, limits: Limits, modeller: Modeller, noise: Noise, x: Array) -> None:
-        self._modeller, self._noise = modeller, noise
+    def __init__(self, run: Run, modeller: Modeller, noise: Noise) -> None:
+        self._run, self._modeller, self._noise = run, modeller, noise
+        self._first_cost, limits = run.here.cost, run.limits
         self.ftol, self._xtol, self._gtol = limits.ftol, limits.xtol, limits.gtol
-        if limits.fatol is not None:  # Loose tolerances must not end the search for a root.
+        self._seeks_root = limits.fatol is not None
+        if self._seeks_root:  # Loose tolerances must not end the search.
             self.ftol, self._xtol, self._gtol = FTOL, 0.0, 0.0
         self.is_tight = self.ftol < _RESOLVED_FTOL
-        self.reach = np.abs(x)  # The greatest size that each variable has had.
 
-    def note(self, x: Array) -> None:
-        np.maximum(self.reach, np.abs(x), out=self.reach)
+    def zero_cost(self) -> Ending | None:
+        if self._run.here.cost != 0:
+            return None
+        return Ending(Status.GTOL, "`gtol` is met: the cost and its gradient are zero.")
 
-    def sizes(self, x: Array) -> Array:
-        """Return a positive size for each variable, which does not vanish with it."""
-        sizes = np.maximum(np.abs(x), 1e-3 * self.reach)
-        return sizes + (sizes == 0)
-
-    def verdict(self, here: Iterate, model: Model, step: Step) -> Ending | None:
-        """Judge `here` by its undamped step. A damped one is short for other reasons."""
+    def verdict(self, model: Model, step: Step) -> Ending | None:
+        """Judge the point by its undamped step. A damped one is short for other reasons."""
         if step.damping:
             return None
-        share = step.promise / self._modeller.level if step.promise else 0.0
-        is_flat = share <= self.ftol and not self.is_tight
-        is_short = self._is_short(here, step)
-        if share <= self._gtol and (cosine := self._cosine(here, step)) <= self._gtol:
-            return Ending(
-                Status.GTOL,
-                f"`gtol` is met: the scaled projected gradient is {cosine:.2g} <= {self._gtol:.2g}.",
-            )
+        level = self._modeller.level
+        share = step.promise / level if level else 0.0
+        if share <= self._gtol and (cosine := self._cosine(step)) <= self._gtol:
+            message = f"the scaled projected gradient is {cosine:.2g}, within `gtol`"
+            return Ending(Status.GTOL, f"Converged: {message} = {self._gtol:.2g}.")
+        is_flat, is_short = share <= self.ftol and not self.is_tight, self._is_short(step)
         if not (is_flat or is_short):
             return None
         flat = f"the model offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
         short = f"no variable would change by more than `xtol` = {self._xtol:.2g} of its size"
         if is_flat and is_short:
             return Ending(Status.FTOL_AND_XTOL, f"Converged: {flat}, and {short}.")
-        return Ending(
-            *(
-                (Status.FTOL, f"Converged: {flat}.")
-                if is_flat
-                else (Status.XTOL, f"Converged: {short}.")
-            )
-        )
+        status, reason = (Status.FTOL, flat) if is_flat else (Status.XTOL, short)
+        return Ending(status, f"Converged: {reason}.")
 
-    def _is_short(self, here: Iterate, step: Step) -> bool:
+    def is_futile(self, step: Step, ratio: float, is_faint: bool) -> bool:
+        """Whether a step did poorly though it was so short that a shorter one cannot matter."""
+        if ratio >= 0.25 or (self._seeks_root and ratio > 0):
+            return False
+        return is_faint or step.decrease <= self.ftol * self._modeller.level or self._has_vanished()
+
+    def at_resolution(self, step: Step) -> Ending | None:
+        """Judge a futile step: it shows convergence if only rounding is left."""
+        if self._has_vanished():
+            return Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
+        if step.damping or step.promise > 4 * self._noise.in_cost(self._run.here):
+            return None
+        message = f"the model offers {step.promise:.2g}, which is lost in the cost's rounding"
+        return Ending(Status.FTOL, f"Converged: {message}.")
+
+    def _has_vanished(self) -> bool:
+        """At a singular root at zero, the rounding shrinks with x, so judge by x's former size."""
+        cost, modeller = self._run.here.cost, self._modeller
+        if self._seeks_root or cost > EPS**2 * self._first_cost:
+            return False
+        return bool(math.sqrt(cost) <= EPS * (modeller.norms * modeller.reach).min())
+
+    def _is_short(self, step: Step) -> bool:
         if not self._xtol or step.gap > max(step.curvature, step.decrease):
             return False
+        x, change = self._run.here.x, np.abs(step.x - self._run.here.x)
+        if np.count_nonzero(change > 2 * self._xtol * self._modeller.reach):  # The quick no.
+            return False
         # A variable that goes to zero never settles relative to itself.
-        allowed = self._xtol * np.abs(here.x) + 8 * EPS * self.reach
-        return not np.count_nonzero(np.abs(step.x - here.x) > allowed)
+        return bool((change <= self._xtol * np.abs(x) + 8 * EPS * self._modeller.reach).all())
 
-    def _cosine(self, here: Iterate, step: Step) -> float:
+    def _cosine(self, step: Step) -> float:
         """Return the greatest cosine between the residuals and a column, less the constraints."""
-        slopes = np.abs(here.gradient if step.normal is None else here.gradient + step.normal)
-        norms = self._modeller.norms
+        gradient, norms = self._run.here.gradient, self._modeller.norms
+        slopes = np.abs(gradient if step.normal is None else gradient + step.normal)
         cosines = np.divide(slopes, norms, out=np.zeros(len(norms)), where=norms > 0)
         return float(cosines.max()) / (math.sqrt(2 * self._modeller.level) or 1.0)

@@ -7,17 +7,25 @@ from lmsolve._step.model import Model, Step, Stepper
 _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
 
 
-def gain_ratio(cost: float, trial_cost: float, step: Step) -> float:
-    """Return the actual over the predicted decrease, or -inf for an unusable trial."""
-    if not (trial_cost < math.inf and 0.0 < step.decrease < math.inf):
-        return -math.inf
-    return (cost - trial_cost) / step.decrease
+def first_radius(model: Model) -> float:
+    """Let the variables change by a part of their size, unless that could not dent the residuals."""
+    scaled = model.x * model.system.scale
+    size, residual = math.sqrt(scaled.dot(scaled)), math.sqrt(model.residual.dot(model.residual))
+    if size <= 1e-3 * residual:
+        return 10 * residual
+    # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
+    return (0.3 if len(scaled) <= 50 else 10.0) * size
 
 
 class TrustRegion:
     def __init__(self, stepper: Stepper, radius: float) -> None:
         self.stepper, self.radius = stepper, radius
         self._damping = 0.0
+        self._is_first = True
+
+    def is_beyond(self, step: Step) -> bool:
+        """Whether this is the first step, which may go well past the radius, and has done so."""
+        return self._is_first and step.length > _LONGEST * self.radius
 
     def reset(self, radius: float) -> None:
         self.radius, self._damping = radius, 0.0
@@ -25,6 +33,8 @@ class TrustRegion:
     def step(self, model: Model) -> Step:
         """Return the undamped step if it fits, and otherwise one that is about as long as fits."""
         step = self.stepper.solve(model, self._damping)
+        if self._is_first and step.length <= 100 * self.radius:
+            return step
         long: Step | None = None
         short: Step | None = None
         for _ in range(15):
@@ -63,7 +73,10 @@ class TrustRegion:
         return long.damping * (short.damping / long.damping) ** min(max(share, 0.1), 0.9)
 
     def update(self, step: Step, ratio: float) -> None:
-        if ratio < 0.25:
+        was_beyond, self._is_first = self.is_beyond(step), False
+        if was_beyond and ratio <= 0:
+            pass  # It says nothing about the radius.
+        elif ratio < 0.25:
             # The minimum of a parabola along the step, within limits.
             self.radius = min(step.length, self.radius) * max(
                 1 / (2 - ratio) if ratio < 0 else 0.5, 0.2

@@ -63,11 +63,12 @@ class Differences:
         for attempt in range(_MOST_ROUNDS):
             lengths, broken = np.abs(steps), _broken_columns(found)
             strength = found.signals / (natural * _magnitudes(found.jacobian, x, f, broken))
-            strength[found.signals == 0] = 0.0
+            # Residuals with no terms at all have no rounding either.
+            strength = np.where(found.signals == 0, 0.0, np.nan_to_num(strength, posinf=1.0))
             too_short = (strength < weak) & (lengths < most) & ~broken
             # After a step that was lost in noise, the rounding is coarser than it seems.
             too_long = (strength > np.where(short > 0, 1e5, 3.0)) & (lengths > 2 * least)
-            too_long = (too_long & (found.signals < np.inf)) | broken
+            too_long |= broken
             short, long = np.where(too_short, lengths, short), np.where(too_long, lengths, long)
             redo = (too_short | too_long) & ((long > 30 * short) | broken)
             if not redo.any():

@@ -177,7 +177,10 @@ def solve_constrained(
         )
         if verbose == 2:
             report.print_header(run)
-        result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+        ending = _ending_of(chosen.iterate, run)
+        if ending.status in (Status.BUDGET, Status.STALLED):
+            run.keep_lowest()
+        result = report.result_of(run, ending, is_outside)
     if verbose:
         report.print_summary(result, point.cost)
     return result

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from lmsolve._methods.endgame import levenberg_marquardt
+from lmsolve._methods.drivers import levenberg_marquardt
 from lmsolve._methods.ilmm import Settings, inexact_levenberg_marquardt
 from lmsolve._methods.inexact_solve import LINEAR_SOLVERS
 from lmsolve._methods.run import Ending, Run
