@@ -24,7 +24,8 @@ def _best_fit(descent: Descent) -> Ending:
     start = descent.run.here.x
     ending = local_minimum(descent)
     if descent.run.best.cost > 0 and has_run_away(descent, start):
-        # Scaling by the columns sent it toward infinity, so try a scale that knows nothing of them.
+        # Long steps in weak variables may have sent it there, so take short, relative ones.
+        descent.is_cautious = True
         return _again(descent, start, np.abs(start) + (start == 0)) or ending
     return ending
 

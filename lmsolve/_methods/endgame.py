@@ -100,7 +100,7 @@ class _Endgame:
         differences = run.objective.differences
         if not (self._is_measured or share <= 1e-12):
             self._is_measured = True
-            precision = descent.noise.measure(descent.modeller.sizes(run.here.x))
+            precision = descent.noise.measure(descent.modeller.sizes)
             if differences is not None and precision > 100 * differences.precision:
                 differences.precision, self._is_refined = precision, False
         if differences is None or self._is_refined:

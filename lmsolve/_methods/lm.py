@@ -38,6 +38,7 @@ class Descent:
         self._secant = Secant(is_enabled=is_small and self.algebra.system is DenseSystem)
         self._accuracy, self._last_length = _LOOSEST_ACCURACY, math.inf
         self.is_crawling = False
+        self.is_cautious = False  # Whether no step may be longer than half of x itself.
         self.plain: Model  # The Gauss-Newton model from which the last step was taken.
 
     def model(self) -> Model:
@@ -58,6 +59,8 @@ class Descent:
             if secant.is_used:
                 model = secant.augmented(model)
             trust = trust or TrustRegion(self.stepper, first_radius(model))
+            if self.is_cautious:
+                trust.limit(0.5 * float(np.linalg.norm(model.system.scale * self.modeller.sizes)))
             step = trust.step(model)
             verdict = tolerances.verdict(model, step)
             is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)

@@ -20,6 +20,7 @@ class Modeller:
 
     def __init__(self, algebra: Algebra, run: Run, x_scale: Array | None) -> None:
         self._algebra, self._loss, self._x_scale = algebra, run.objective.loss, x_scale
+        self._run = run
         self._system: System | None = None
         self._is_current = False  # Whether the system has the scale that is wanted now.
         self._greatest = np.zeros(len(run.here.x))
@@ -52,9 +53,10 @@ class Modeller:
                 firmer = np.where(outran, 0.3 * trial.step.length / self.reach, 0.0)
                 self._greatest, self._is_current = np.maximum(self._greatest, firmer), False
 
-    def sizes(self, x: Array) -> Array:
-        """Return a positive size for each variable, which does not vanish with it."""
-        sizes = np.maximum(np.abs(x), 1e-3 * self.reach)
+    @property
+    def sizes(self) -> Array:
+        """A positive size for each variable, which does not vanish with it."""
+        sizes = np.maximum(np.abs(self._run.here.x), 1e-3 * self.reach)
         return sizes + (sizes == 0)
 
     def is_stale(self) -> bool:
@@ -75,7 +77,7 @@ class Modeller:
 
     def _fresh_scale(self) -> Array:
         # A column that vanishes at the minimum, as that of x**2 + 1 does, is no measure of its variable.
-        by_size = np.fmin(math.sqrt(2 * self.level) / self.reach, self._greatest)
+        by_size = np.minimum(math.sqrt(2 * self.level) / self.sizes, self._greatest)
         return np.maximum(self.norms, by_size)
 
     def _scale(self) -> Array:

@@ -27,6 +27,9 @@ class TrustRegion:
         """Whether this is the first step, which may go well past the radius, and has done so."""
         return self._is_first and step.length > _LONGEST * self.radius
 
+    def limit(self, radius: float) -> None:
+        self.radius, self._is_first = min(self.radius, radius), False
+
     def reset(self, radius: float) -> None:
         self.radius, self._damping = radius, 0.0
 
