@@ -1,6 +1,9 @@
 """Least squares and nonsmooth equations under any convex constraints."""
 
+from typing import TYPE_CHECKING, Any
+
 from lmsolve._cave import solve_cave
+from lmsolve._complementarity.api import solve_complementarity
 from lmsolve._errors import InfeasibleError
 from lmsolve._projection.projector import Projector, project
 from lmsolve._projection.region import Projection
@@ -10,10 +13,14 @@ from lmsolve._sets.polyhedral import Box, Linear, Monotone, NonNegative, Simplex
 from lmsolve._solve.api import solve_constrained
 from lmsolve._status import Status
 
+if TYPE_CHECKING:
+    from lmsolve._estimator.regressor import CAVERegressor
+
 __all__ = [
     "PSD",
     "Ball",
     "Box",
+    "CAVERegressor",
     "Convex",
     "InfeasibleError",
     "Linear",
@@ -27,5 +34,18 @@ __all__ = [
     "Status",
     "project",
     "solve_cave",
+    "solve_complementarity",
     "solve_constrained",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "CAVERegressor":  # On first use, since scikit-learn is slow to import.
+        from lmsolve._estimator.regressor import CAVERegressor
+
+        return CAVERegressor
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -1,0 +1,1 @@
+"""`CAVERegressor`: scikit-learn's interface over `solve_constrained`."""

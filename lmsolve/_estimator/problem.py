@@ -1,0 +1,103 @@
+"""One target's fit, as calls of the solver."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lmsolve._cave import solve_cave
+from lmsolve._estimator.design import Design
+from lmsolve._residuals.losses import ROBUST_LOSSES
+from lmsolve._sets.base import ConvexSet
+from lmsolve._solve.api import solve_constrained
+from lmsolve._types import EPS, Array, Matrix
+
+PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
+_CONVEX_LOSSES = ("linear", "soft_l1", "huber")
+
+
+class Problem:
+    """It counts the iterations of all its solves in `nit`."""
+
+    def __init__(
+        self,
+        design: Design,
+        target: int,
+        sets: list[ConvexSet],
+        *,
+        weights: Array,
+        loss: Any,
+        f_scale: float,
+        method: str,
+        tol: float,
+        max_iter: int,
+    ) -> None:
+        self.A, self.B, self.y = design.A, design.B, design.targets[:, target]
+        self.size = self.A.shape[1]
+        self.sets = [each.on(slice(self.size - design.n, self.size)) for each in sets]
+        self.loss, self._weights = loss, weights
+        self.seeks_root = method in PAPERS_METHODS
+        self.nit = 0
+        tol = max(tol, 4 * EPS)
+        self._fatol = tol * float(np.linalg.norm(self.y))
+        self._settings: dict[str, Any] = {
+            "method": method,
+            "f_scale": f_scale,
+            "options": {"maxiter": max_iter},
+            "max_nfev": 2000 + 20 * max_iter,
+            **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
+        }
+
+    def solve_linear(
+        self, matrix: Matrix, x0: Array, also: Sequence[ConvexSet] = (), is_cold: bool = False
+    ) -> OptimizeResult:
+        """Fit ``matrix @ x`` to y. The matrix may have more columns than A, after those of A.
+
+        From a cold start, a robust loss is approached through losses that are easier to minimise.
+        """
+        losses = [self.loss]
+        if is_cold and self.loss != "linear":
+            losses[:0] = ["linear"] if self.loss in _CONVEX_LOSSES else ["linear", "soft_l1"]
+        for loss in losses:
+            result = solve_constrained(
+                lambda x: matrix @ x - self.y,
+                x0,
+                lambda x: matrix,
+                loss=_weighted(loss, self._weights),
+                constraints=[*self.sets, *also],
+                fatol=self._fatol if self.seeks_root else None,
+                **self._settings,
+            )
+            x0, self.nit = result.x, self.nit + result.nit
+        return result
+
+    def solve_with_kinks(self, x0: Array, **settings: Any) -> OptimizeResult:
+        """Descend on ``A @ x - B @ abs(x) - y`` itself, with restarts if it finds no root."""
+        settings = self._settings | settings
+        loss = _weighted(self.loss, self._weights)
+        result = solve_cave(
+            self.A, self.y, self.sets, B=self.B, x0=x0, loss=loss, fatol=self._fatol, **settings
+        )
+        self.nit += result.nit
+        return result
+
+
+def _weighted(loss: Any, weights: Array) -> str | Callable[[Array], Array]:
+    """Return ``w * rho(z / w)`` for the data's rows, which hold sqrt(w), and z for the ridge's."""
+    if loss == "linear":
+        return loss
+    rho = loss if callable(loss) else ROBUST_LOSSES[loss]
+    m, w = len(weights), weights + (weights == 0)  # A row of no weight has no residual.
+
+    def weighted(z: Array) -> Array:
+        values = np.array([z, np.ones(len(z)), np.zeros(len(z))])
+        given = np.asarray(rho(z[:m] / w))
+        if given.shape != (3, m):
+            raise ValueError(
+                f"`loss` must return rho and two derivatives, of shape {(3, m)}, not {given.shape}."
+            )
+        values[:, :m] = given[0] * w, given[1], given[2] / w
+        return values
+
+    return weighted

@@ -1,0 +1,124 @@
+"""Reduce the rows of a least-squares problem to a triangle, reading X a block at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import qr, solve_triangular
+from scipy.linalg.lapack import dpocon, dpotrf
+
+from lmsolve._linalg.matrices import as_dense, column_norms
+from lmsolve._types import EPS, Array, Matrix
+
+_BLOCK = 100_000  # Entries, so that a block stays in the cache between its copy and its product.
+_WORST_GRAM = 1e7  # The Gram matrix's condition number, which multiplies the rounding in coef.
+_SMALL_TRIANGLE = 250_000  # Entries.
+_MOST_WORK_ON_SPARSE = 2e10  # Operations of a dense QR.
+
+
+class Table(NamedTuple):
+    """The matrix ``roots * [1, X - x_shift, Y - y_shift]``; the ones are for an intercept."""
+
+    X: Matrix
+    Y: Array
+    roots: Array | None
+    has_ones: bool
+    x_shift: Array
+    y_shift: Array
+
+    @property
+    def width(self) -> int:
+        """The number of columns before Y."""
+        return self.has_ones + self.X.shape[1]
+
+    def blocks(self, height: int) -> Iterator[Array]:
+        """Yield dense blocks of rows, each in the memory of the last."""
+        X, m, width = self.X, len(self.Y), self.width
+        shape = min(height, m), width + self.Y.shape[1]
+        buffer = np.empty(shape, order="C" if sp.issparse(X) or X.flags.c_contiguous else "F")
+        for first in range(0, m, height):
+            rows, block = slice(first, first + height), buffer[: m - first]
+            block[:, 0] = 1.0
+            np.subtract(as_dense(X[rows]), self.x_shift, out=block[:, self.has_ones : width])
+            np.subtract(self.Y[rows], self.y_shift, out=block[:, width:])
+            if self.roots is not None:
+                block *= self.roots[rows, None]
+            yield block
+
+    def whole(self) -> tuple[Matrix, Array]:
+        """Return the columns before Y, stored as X is, and those of Y."""
+        m = len(self.Y)
+        if not sp.issparse(self.X):
+            block = next(self.blocks(m))
+            return block[:, : self.width], block[:, self.width :]
+        ones = sp.csr_array(np.ones((m, 1)))
+        shifted = self.X - ones @ sp.csr_array(self.x_shift[None])
+        matrix = sp.hstack([ones, shifted], format="csr") if self.has_ones else shifted
+        if self.roots is None:
+            return matrix, self.Y - self.y_shift
+        return sp.diags_array(self.roots) @ matrix, self.roots[:, None] * (self.Y - self.y_shift)
+
+
+def triangle(table: Table) -> Array | None:
+    """Return ``[R, Q.T @ Y]`` for the table's QR factors, or None if it had better stay sparse."""
+    m, width, is_sparse = len(table.Y), table.width, sp.issparse(table.X)
+    if is_sparse and min(m, width) * width > max(_SMALL_TRIANGLE, 4 * table.X.nnz):
+        return None
+    if m > width and (found := _by_gram(table)) is not None:
+        return found
+    if is_sparse and m * width * min(m, width) > _MOST_WORK_ON_SPARSE:
+        return None
+    return _without_rounding(_by_qr(table), table)
+
+
+def _by_gram(table: Table) -> Array | None:
+    """This is several times as fast as QR, but squares the condition number."""
+    width = table.width
+    with np.errstate(all="ignore"):
+        products = _products(table)
+    if not np.isfinite(products).all():
+        return None
+    norms = np.sqrt(products.diagonal())
+    is_empty = norms == 0
+    norms[is_empty] = 1.0
+    gram = products[:, :width] / norms / norms[:, None] + np.diag(is_empty)
+    factor, failure = dpotrf(gram)
+    if failure or dpocon(factor, np.linalg.norm(gram, 1))[0] * _WORST_GRAM < 1:
+        return None
+    targets = solve_triangular(factor, products[:, width:] / norms[:, None], trans="T")
+    return np.hstack([factor * (norms * ~is_empty), targets])
+
+
+def _products(table: Table) -> Array:
+    """Return ``M.T @ [M, Y]``, where M is the table's columns before Y."""
+    width = table.width
+    if sp.issparse(table.X):
+        matrix, targets = table.whole()
+        return np.hstack([(matrix.T @ matrix).toarray(), matrix.T @ targets])
+    products = np.zeros((width, width + table.Y.shape[1]))
+    for block in table.blocks(max(_BLOCK // products.shape[1], width)):
+        if table.Y.shape[1] <= width:  # One symmetric product is cheaper than two.
+            products += (block.T @ block)[:width]
+        else:
+            products += block[:, :width].T @ block
+    return products
+
+
+def _by_qr(table: Table) -> Array:
+    width = table.width
+    top = np.empty((0, width + table.Y.shape[1]))
+    for block in table.blocks(max(_BLOCK // top.shape[1], 4 * width)):
+        top = qr(np.vstack([top, block]), mode="raw", overwrite_a=True)[1][:width]
+    return top
+
+
+def _without_rounding(top: Array, table: Table) -> Array:
+    """Drop the directions in which X is only rounding, lest huge coefficients fit y with them."""
+    first, width = int(table.has_ones), table.width
+    # A column is rounded relative to its size before the shift.
+    sizes = column_norms(top[:, first:width]) + abs(top[0, 0] * table.x_shift)
+    scaled = top[first:, first:width] / (sizes + (sizes == 0))
+    basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    is_real = values > 20 * EPS * np.sqrt(width)
+    return top if is_real.all() else np.vstack([top[:first], basis[:, is_real].T @ top[first:]])
