@@ -1,0 +1,1 @@
+"""Mixed complementarity problems, restated as nonsmooth equations."""
