@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 from lmsolve._cave import solve_cave
 from lmsolve._complementarity.api import solve_complementarity
 from lmsolve._errors import InfeasibleError
+from lmsolve._fitting.api import curve_fit, fit
+from lmsolve._fitting.result import Fit
 from lmsolve._projection.projector import Projector, project
 from lmsolve._projection.region import Projection
 from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
@@ -22,6 +24,7 @@ __all__ = [
     "Box",
     "CAVERegressor",
     "Convex",
+    "Fit",
     "InfeasibleError",
     "Linear",
     "Monotone",
@@ -32,6 +35,8 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Status",
+    "curve_fit",
+    "fit",
     "project",
     "solve_cave",
     "solve_complementarity",

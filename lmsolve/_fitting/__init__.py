@@ -1,0 +1,1 @@
+"""Curve fitting, with error bars that respect the constraints."""

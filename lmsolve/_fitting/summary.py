@@ -1,0 +1,67 @@
+"""A fit's table, as text and as HTML."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
+
+if TYPE_CHECKING:
+    from lmsolve._fitting.result import Fit
+
+
+def as_text(fit: "Fit", level: float) -> str:
+    rows = _rows(fit, level)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), flag]).rstrip()
+        for name, *figures, flag in rows
+    ]
+    return "\n".join([_title(fit), *lines, *_notes(fit)])
+
+
+def as_html(fit: "Fit", level: float) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    head, *body = _rows(fit, level)
+    return (
+        f"<table><caption>{escape(_title(fit))}</caption><thead>{row(head, 'th')}</thead>"
+        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
+        + "".join(f"<p>{escape(note)}</p>" for note in _notes(fit))
+    )
+
+
+def _title(fit: "Fit") -> str:
+    if fit.absolute_sigma:
+        noise = f"chi-square {2 * fit.result.cost:.4g}"
+    else:
+        noise = f"{'noise' if fit.sigma is None else 'sigma scaled by'} {fit.noise_scale:.3g}"
+    name = getattr(fit.model, "__name__", "a model")
+    return f"Fit of {name} to {len(fit.result.fun)} points: {fit.dof} degrees of freedom, {noise}"
+
+
+def _rows(fit: "Fit", level: float) -> list[list[str]]:
+    rows = [["", "value", "stderr", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%", ""]]
+    columns = fit.names, fit.params, fit.stderr, fit.conf_int(level), fit.flags
+    for name, value, error, ends, flag in zip(*columns, strict=True):
+        # Show enough digits that the error is visible in the value.
+        is_fine = 0 < error < 0.01 * abs(value)
+        digits = min(3 + int(np.log10(abs(value) / error)), 16) if is_fine else 4
+        value, low, high = (_figure(number, digits) for number in (value, *ends))
+        rows.append([name, value, _figure(error, 3), low, high, flag])
+    return rows
+
+
+def _figure(number: float, digits: int) -> str:
+    return "-" if np.isnan(number) else f"{number:.{digits}g}"
+
+
+def _notes(fit: "Fit") -> list[str]:
+    notes = []
+    if AT_BOUND in fit.flags or HELD in fit.flags:
+        notes.append("A parameter that constraints hold has no error; the others assume it stays.")
+    if UNIDENTIFIED in fit.flags:
+        notes.append("Other values of an unidentified parameter fit the data as well.")
+    return notes
