@@ -5,10 +5,13 @@ smaller than its effect warrants, so each signal is compared with the residuals'
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from lmsolve._linalg.matrices import row_sizes
+from lmsolve._projection.polyhedral.local import balanced_units
+from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.probes import Prober, Quotients
@@ -19,17 +22,33 @@ _MOST_ROUNDS = 10
 
 class Differences:
     def __init__(
-        self, prober: Prober, scheme: str, precision: float, diff_step: Array | None, n: int
+        self, prober: Prober, scheme: str, precision: float, diff_step: Array | None, limits: Polyhedron
     ) -> None:
-        self._prober, self._diff_step = prober, diff_step
+        self._prober, self._diff_step, self._limits = prober, diff_step, limits
         self.scheme, self.precision = scheme, precision
         self._floor: Array | None = None  # Sizes that served where the variable's own did not.
-        self._all = np.ones(n, dtype=bool)
+        self._all = np.ones(len(limits.lb), dtype=bool)
 
     def sizes(self, x: Array) -> Array:
         """Return the size of each variable, of which its step is a fraction."""
         sizes = np.abs(x) if self._floor is None else np.maximum(np.abs(x), self._floor)
-        return sizes if np.count_nonzero(sizes) == len(x) else sizes + (sizes == 0)
+        if np.count_nonzero(sizes) == len(x):
+            return sizes
+        return np.where(sizes > 0, sizes, self._units)
+
+    @cached_property
+    def _units(self) -> Array:
+        """A first guess at the size of a variable that is zero: 1, unless the set suggests less."""
+        p = self._limits
+        units = np.where(p.ub > p.lb, np.minimum(p.ub - p.lb, 1.0), 1.0)
+        if not p.has_rows:
+            return units
+        row, column, value = p.entries
+        sides = np.abs(np.nan_to_num([p.lower, p.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+        np.minimum.at(units, column, np.where(sides > 0, sides, np.inf)[row] / np.abs(value))
+        balanced = balanced_units(p)
+        in_rows = np.bincount(column, minlength=len(units)) > 0
+        return np.where(in_rows, np.minimum(units, balanced / balanced[in_rows].max()), units)
 
     def __call__(self, x: Array, f: Array, scheme: str | None = None) -> Matrix:
         scheme = scheme or self.scheme

@@ -3,9 +3,8 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from lmsolve._projection.region import Region
+from lmsolve._projection.region import Region, Stencil
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._types import Array, Matrix
 
@@ -88,13 +87,15 @@ class StencilProber:
 
     def __init__(self, function: ResidualFunction, region: Region) -> None:
         self._function, self._region = function, region
+        p = region.polyhedron
+        # The dimension of the set, as far as it is known.
+        self._dimension = np.count_nonzero(p.lb < p.ub) - np.count_nonzero(p.is_equality)
 
     def __call__(
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
     ) -> Quotients:
         steps = np.abs(steps)
-        base, offsets = self._region.stencil(x, steps)
-        offsets = offsets.toarray() if sp.issparse(offsets) else offsets
+        base, offsets = self._stencil(x, steps)
         signals = np.full(len(x), np.inf)
         if not len(offsets):
             return Quotients(np.zeros((len(f), len(x))), signals)
@@ -110,6 +111,17 @@ class StencilProber:
         signals[leaders] = 0.0
         np.maximum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
         return Quotients(jacobian, signals)
+
+    def _stencil(self, x: Array, steps: Array) -> Stencil:
+        """A set that is thin beside the steps looks flat, so look closer before believing that."""
+        stencil = self._region.stencil(x, steps)
+        if len(stencil.offsets) < self._dimension:
+            for shrink in 1e-4, 1e-8:
+                shorter = np.maximum(shrink * steps, np.minimum(steps, 1e-11 * np.abs(x)))
+                if len((closer := self._region.stencil(x, shorter)).offsets) > len(stencil.offsets):
+                    stencil = closer
+            self._dimension = len(stencil.offsets)
+        return stencil
 
     def _fitted(
         self, x: Array, f: Array, base: Array, probes: Array, steps: Array

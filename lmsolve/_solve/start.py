@@ -61,7 +61,7 @@ def difference_derivative(
         prober = GroupedProber(function, region, groups)
     else:
         prober = (AxisProber if is_box else StencilProber)(function, region)
-    return Differences(prober, scheme, function.precision, diff_step, n)
+    return Differences(prober, scheme, function.precision, diff_step, region.polyhedron)
 
 
 def _require_memory(entries: int, shape: tuple[int, int], remedy: str) -> None:
