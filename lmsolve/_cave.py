@@ -1,5 +1,6 @@
 """`solve_cave`: constrained absolute value equations."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,20 @@ from scipy.linalg.blas import dnrm2
 from scipy.optimize import OptimizeResult
 
 from lmsolve._checks import real_array, real_vector
-from lmsolve._linalg.matrices import row_sizes
+from lmsolve._errors import BackendError
+from lmsolve._linalg.matrices import as_dense, row_sizes
+from lmsolve._methods.reflections import reflected_start
+from lmsolve._projection.compile import compile_region
 from lmsolve._solve.api import solve_constrained
+from lmsolve._solve.arguments import bounds_arrays
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array, Matrix
 
 _ROUNDING_IN_B = 1e-14
 _ROUNDING_IN_TERMS = 1e-13
 _MOST_CANCELLATION = 1e-7  # Of norm(b). Far enough out, any x is a root but for rounding.
+_NFEV_BEFORE_SEARCH = 100
+_MOST_ENTRIES_FOR_SEARCH = 500 * 500
 _OWN_ARGUMENTS = ("fun", "jac", "args", "kwargs", "jac_sparsity", "diff_step")
 
 
@@ -31,8 +38,9 @@ def solve_cave(
     """Solve the absolute value equation ``A @ x - B @ abs(x) = b`` over a convex set.
 
     Without constraints, a square system has exactly one root if the least singular value of A
-    exceeds the greatest of B. In general the problem is NP-hard and the search is local, so a
-    failure does not prove that there is no root.
+    exceeds the greatest of B. In general the problem is NP-hard, so a failure does not prove
+    that there is no root. Up to 500 unknowns, a descent that finds none soon is followed by a
+    search over signs, unless `max_nfev`, `options` or one of the paper's methods is given.
 
     Parameters
     ----------
@@ -73,20 +81,26 @@ def solve_cave(
     start = np.zeros(n) if x0 is None else real_vector(x0, "x0")
     if len(start) != n:
         raise ValueError(f"`x0` has {len(start)} entries, but `A` has {n} columns.")
-    fatol = solver_arguments.pop("fatol", None)
-    result = solve_constrained(
-        equation.residuals,
-        start,
-        equation.jacobian,
-        constraints=constraints,
-        fatol=_ROUNDING_IN_B * dnrm2(equation.b) if fatol is None else fatol,
-        **solver_arguments,
-    )
-    if fatol is None and result.status not in (Status.ROOT, Status.CALLBACK):
-        norm, allowed = dnrm2(result.fun), equation.rounding(result.x)
-        if norm <= allowed:
-            message = f"A root: norm(fun) = {norm:.3g} is within its rounding of {allowed:.3g}."
-            result.update(status=Status.ROOT, success=True, message=message)
+    solve = partial(_solved, equation, constraints)
+    if not _may_search(equation, solver_arguments):
+        return solve(start, solver_arguments)
+    first = solve(start, solver_arguments | {"max_nfev": _NFEV_BEFORE_SEARCH})
+    if first.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT):
+        return first
+    bounds = solver_arguments.get("bounds")
+    region = compile_region(constraints, n, None if bounds is None else bounds_arrays(bounds, n))
+    try:
+        start = reflected_start(as_dense(equation.A), as_dense(equation.B), equation.b, region)
+    except BackendError:
+        start = first.x
+    if not dnrm2(equation.residuals(start)) < dnrm2(first.fun):
+        if first.status != Status.BUDGET:
+            return first
+        start = first.x
+    result = solve(start, solver_arguments)
+    for count in "nfev", "njev", "nit", "history":
+        result[count] = first[count] + result[count]
+    result.route += "; after a search by reflections"
     return result
 
 
@@ -129,6 +143,34 @@ class _Equation:
         if (size := dnrm2(self.b)) == 0:
             return in_terms
         return min(in_terms, _MOST_CANCELLATION * size) + self._precision_of_b * size
+
+
+def _solved(
+    equation: _Equation, constraints: Any, start: Array, solver_arguments: dict[str, Any]
+) -> OptimizeResult:
+    is_default = solver_arguments.get("fatol") is None
+    if is_default:
+        solver_arguments = solver_arguments | {"fatol": _ROUNDING_IN_B * dnrm2(equation.b)}
+    result = solve_constrained(
+        equation.residuals, start, equation.jacobian, constraints=constraints, **solver_arguments
+    )
+    if is_default and result.status not in (Status.ROOT, Status.CALLBACK):
+        norm, allowed = dnrm2(result.fun), equation.rounding(result.x)
+        if norm <= allowed:
+            message = f"A root: norm(fun) = {norm:.3g} is within its rounding of {allowed:.3g}."
+            result.update(status=Status.ROOT, success=True, message=message)
+    return result
+
+
+def _may_search(equation: _Equation, solver_arguments: dict[str, Any]) -> bool:
+    """A budget of the caller's, or one of the paper's methods, gets one plain run."""
+    m, n = equation.A.shape
+    return (
+        max(m, n) * n <= _MOST_ENTRIES_FOR_SEARCH
+        and solver_arguments.get("method") not in ("ilmm-ip", "ilmm-ep")
+        and solver_arguments.get("max_nfev") is None
+        and not solver_arguments.get("options")
+    )
 
 
 def _matrix(given: Any, name: str) -> Matrix:

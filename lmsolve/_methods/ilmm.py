@@ -1,6 +1,6 @@
 """Algorithm 1 of de Oliveira and Oliveira: a damped step, then a feasible inexact projection.
 
-Their V_k is `jacobian` here, mu_k is `damping`, zeta_k is `control`, and d_k is `step`.
+Their mu_k is `damping` here, zeta_k is `control`, and d_k is `step`.
 """
 
 import math
@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.blas import dnrm2
 
-from lmsolve._linalg.matrices import column_norms
+from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._methods.inexact_solve import choose_solver
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
@@ -52,6 +53,7 @@ class _Iteration:
         self._run, self._settings = run, settings
         self._solver = choose_solver(settings.linear_solver, run.here.jacobian)
         self._first_norm = dnrm2(run.here.f)
+        self._hull = _probed_directions(run)
         self._uncertified = 0
         self.last_projection = Projection(run.here.x)
 
@@ -67,12 +69,13 @@ class _Iteration:
         idle = 0
         while not run.root_found():
             here, least = run.here, run.best.cost
-            slope = dnrm2(here.jacobian.T @ here.f)
+            V = here.jacobian if self._hull is None else here.jacobian @ self._hull @ self._hull.T
+            slope = dnrm2(V.T @ here.f)
             if slope == 0:
                 return "the gradient vanished"
             damping = settings.eta * slope**settings.sigma
             control = self._control(slope, damping)
-            step, nit = self._solver.solve(here.jacobian, here.f, damping, control)
+            step, nit = self._solver.solve(V, here.f, damping, control)
             if not self._take(step, damping, nit):
                 return "no part of the step led to finite residuals and derivatives"
             if np.all(np.abs(run.here.x - here.x) <= EPS * np.abs(here.x)):
@@ -105,6 +108,19 @@ class _Iteration:
                 return True
             step = step / 2
         return False
+
+
+def _probed_directions(run: Run) -> Array | None:
+    """Return an orthonormal basis along the equalities, if differences tell nothing across them.
+
+    A step across them would rest on guessed slopes, and the projection would then spoil it.
+    """
+    region, x = run.region, run.here.x
+    is_box = region.is_polyhedral and not region.polyhedron.has_rows
+    if run.objective.differences is None or is_box or sp.issparse(run.here.jacobian):
+        return None
+    offsets = as_dense(region.stencil(x, np.full(len(x), 1e-4 * (np.abs(x).max() or 1.0))).offsets)
+    return np.linalg.qr(offsets.T)[0] if len(offsets) < len(x) else None
 
 
 def _failure(run: Run, region: Region, obstacle: str, last: Projection) -> Ending:

@@ -1,0 +1,65 @@
+"""A search for the signs of a root of ``A x - B|x| = b``, by Douglas-Rachford reflections.
+
+A root is a point (x, y, z) on both the plane ``A x - B y = b, z = x`` and the set ``y = |x|, z in
+C``. Each has a cheap projection. Reflections through them do not lower any cost, so unlike a
+descent they are not caught by the minima on kinks. They come with no guarantee.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import svd
+
+from lmsolve._projection.region import Region
+from lmsolve._types import EPS, Array
+
+_ITERATIONS = 5000
+_WEIGHT_OF_SET = 0.5
+_MET = 1e-12
+
+
+def reflected_start(A: Array, B: Array, b: Array, region: Region) -> Array:
+    """Return a point of the region, from where the two sets came closest."""
+    n, stretch = A.shape[1], math.hypot(1.0, _WEIGHT_OF_SET)
+    scale = region.metric(_positive(np.linalg.norm(B, axis=0)))
+    # With z eliminated, the plane's projection is Euclidean in (stretch * x, y).
+    basis, heights = _plane(np.hstack([A / (stretch * scale), -B / scale]), b)
+    state = np.zeros((3, n))
+    least, best = math.inf, np.zeros(n)
+    for _ in range(_ITERATIONS):
+        flat = np.append((state[0] + _WEIGHT_OF_SET**2 * state[2]) / stretch, state[1])
+        flat -= (basis @ flat - heights) @ basis
+        on_plane = np.array([flat[:n] / stretch, flat[n:], flat[:n] / stretch])
+        x, y, z = 2 * on_plane - state
+        size = np.maximum((np.abs(x) + y) / 2, 0.0)
+        move = np.array([np.copysign(size, x), size, scale * _toward(region, z / scale)]) - on_plane
+        state += move
+        if (gap := float(np.linalg.norm(move))) < least:
+            least, best = gap, on_plane[0]
+        if gap <= _MET * np.linalg.norm(flat):
+            break
+    return region.project(_newton_point(A, B, b, best / scale)).x
+
+
+def _plane(rows: Array, b: Array) -> tuple[Array, Array]:
+    """Return ``rows @ u = b``, or its least-squares form, with orthonormal rows."""
+    lengths = _positive(np.linalg.norm(rows, axis=1))
+    left, values, right = svd(rows / lengths[:, None], full_matrices=False)
+    rank = np.count_nonzero(values > max(rows.shape) * EPS * values[0])
+    return right[:rank], (b / lengths) @ left[:, :rank] / values[:rank]
+
+
+def _toward(region: Region, z: Array) -> Array:
+    """A costly set gives way to its bounds."""
+    return region.project(z).x if region.has_cheap_projection else region.polyhedron.clip(z)
+
+
+def _newton_point(A: Array, B: Array, b: Array, x: Array) -> Array:
+    """Signs settle long before values do; return the root with x's signs, or else x."""
+    V = A - B * np.sign(x)
+    root = x - np.linalg.lstsq(V, V @ x - b)[0]
+    return root if np.all(root * x >= 0) else x
+
+
+def _positive(norms: Array) -> Array:
+    return np.where(norms > 0, norms, norms.max() or 1.0)
