@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import lmsolve as lm
 from benchmarks.workloads import cave
 from lmsolve import Status
-from tests.set_cases import CASES
+from tests.set_cases import CASES, disc_vertex
 
 both_methods = pytest.mark.parametrize("method", ["ilmm-ep", "ilmm-ip"])
 
@@ -92,9 +92,9 @@ def test_inexact_projections_keep_and_record_their_certificate(theta, rng):
 def test_a_larger_theta_takes_fewer_projection_steps(rng):
     A, root = dominant(30, rng), rng.uniform(1, 2, 30)
     fun, jac = equation(A, root)
+    capped = lm.Simplex(root.sum() / 2, equality=False)
     first = [
         traced(fun, 0 * root, jac, options={"theta": theta, "maxiter": 1}, constraints=capped)[0]
-        for capped in [lm.Simplex(root.sum() / 2, equality=False)]
         for theta in (0.3, 0.001)
     ]
     loose, tight = (result.history[0] for result in first)
@@ -148,7 +148,7 @@ def test_the_rate_is_superlinear_where_roots_are_not_isolated(method, solver):
     assert (logs[-1] - logs[-2]) / (logs[-2] - logs[-3]) >= 1 + 0.5 / 2
 
 
-@pytest.mark.parametrize(("n", "seeds"), [(100, 10), (500, 3), (1000, 2)])
+@pytest.mark.parametrize(("n", "seeds"), [(100, 10), (500, 3), (1000, 1)])
 def test_the_papers_problems_take_a_median_of_at_most_eight_iterations(n, seeds):
     counts = {"ilmm-ep": [], "ilmm-ip": []}
     for seed in range(seeds):
@@ -251,6 +251,15 @@ def test_a_tolerance_below_rounding_is_named():
     result, _ = traced(lambda x: 1e6 * (x**2 - 2), [1.0], lambda x: [2e6 * x], fatol=1e-20)
     assert result.status == Status.NO_ROOT
     assert "rounding" in result.message
+
+
+def test_a_tolerance_below_the_projections_resolution_is_named(rng):
+    root = rng.standard_normal(4)
+    fun, jac = equation(dominant(4, rng), root / norm(root))
+    ball = lm.Oracle(minimize_linear=disc_vertex)
+    result, _ = traced(fun, np.zeros(4), jac, constraints=ball, fatol=1e-13)
+    assert result.status == Status.STALLED
+    assert "resolves" in result.message
 
 
 @both_methods

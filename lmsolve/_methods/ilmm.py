@@ -45,7 +45,7 @@ def inexact_levenberg_marquardt(run: Run, settings: Settings) -> Ending:
         obstacle = iteration.iterate()
     finally:
         run.step_route = iteration.route
-    return run.root_found() or _failure(run, own, obstacle, iteration.last_projection)
+    return run.root_found() or _failure(run, own, obstacle, iteration)
 
 
 class _Iteration:
@@ -56,6 +56,7 @@ class _Iteration:
         self._hull = _probed_directions(run)
         self._uncertified = 0
         self.last_projection = Projection(run.here.x)
+        self.is_below_resolution = False
 
     @property
     def route(self) -> str:
@@ -104,6 +105,7 @@ class _Iteration:
             trial = run.evaluate(found.x)
             if trial.cost < math.inf and run.advance(trial, None, damping, nit, found.gap):
                 self.last_projection = found
+                self.is_below_resolution = found.gap > max(theta * theta, 1.0) * squared_length
                 self._uncertified += not found.certified
                 return True
             step = step / 2
@@ -123,9 +125,9 @@ def _probed_directions(run: Run) -> Array | None:
     return np.linalg.qr(offsets.T)[0] if len(offsets) < len(x) else None
 
 
-def _failure(run: Run, region: Region, obstacle: str, last: Projection) -> Ending:
+def _failure(run: Run, region: Region, obstacle: str, iteration: _Iteration) -> Ending:
     """Say what the best point is, given that it is no root."""
-    best = run.best
+    best, last = run.best, iteration.last_projection
     found = f"norm(fun) = {dnrm2(best.f):.3g} > `fatol` = {run.limits.fatol:.3g}"
     if best.cost <= 100 * Noise(run).in_cost(best):
         return Ending(Status.NO_ROOT, f"{found}, which is as near as rounding allows; raise it.")
@@ -141,6 +143,12 @@ def _failure(run: Run, region: Region, obstacle: str, last: Projection) -> Endin
             Status.FAILED,
             f"The last projection was not certified, with a gap of {last.gap:.3g}, and {obstacle}: "
             f'{found}. Raise `options["projection_maxiter"]`, or change `options["projection"]`.',
+        )
+    if iteration.is_below_resolution:
+        return Ending(
+            Status.STALLED,
+            f"Stalled: {found}, but the steps are shorter than the {math.sqrt(last.gap):.2g} that "
+            "the projection resolves. Raise `fatol`, or give the set an exact projection.",
         )
     return Ending(
         Status.STALLED,

@@ -6,39 +6,43 @@ descent they are not caught by the minima on kinks. They come with no guarantee.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import svd
+from scipy.linalg import lstsq, svd
 
 from lmsolve._projection.region import Region
 from lmsolve._types import EPS, Array
 
 _ITERATIONS = 5000
 _WEIGHT_OF_SET = 0.5
-_MET = 1e-12
+_MET = 1e-10
 
 
 def reflected_start(A: Array, B: Array, b: Array, region: Region) -> Array:
-    """Return a point of the region, from where the two sets came closest."""
+    """Return a point of the region, with the least residuals that the search came across."""
     n, stretch = A.shape[1], math.hypot(1.0, _WEIGHT_OF_SET)
     scale = region.metric(_positive(np.linalg.norm(B, axis=0)))
     # With z eliminated, the plane's projection is Euclidean in (stretch * x, y).
     basis, heights = _plane(np.hstack([A / (stretch * scale), -B / scale]), b)
-    state = np.zeros((3, n))
+    state, period = np.zeros((3, n)), 20 + n  # So the solves cost about what the reflections do.
     least, best = math.inf, np.zeros(n)
-    for _ in range(_ITERATIONS):
+    for k in range(1, _ITERATIONS + 1):
         flat = np.append((state[0] + _WEIGHT_OF_SET**2 * state[2]) / stretch, state[1])
         flat -= (basis @ flat - heights) @ basis
         on_plane = np.array([flat[:n] / stretch, flat[n:], flat[:n] / stretch])
         x, y, z = 2 * on_plane - state
         size = np.maximum((np.abs(x) + y) / 2, 0.0)
-        move = np.array([np.copysign(size, x), size, scale * _toward(region, z / scale)]) - on_plane
-        state += move
-        if (gap := float(np.linalg.norm(move))) < least:
-            least, best = gap, on_plane[0]
-        if gap <= _MET * np.linalg.norm(flat):
+        state += [np.copysign(size, x), size, scale * _toward(region, z / scale)] - on_plane
+        if k % period:
+            continue
+        for candidate in _newton_points(A, B, b, on_plane[0] / scale):
+            point = _toward(region, candidate)
+            if (norm := float(np.linalg.norm(A @ point - B @ np.abs(point) - b))) < least:
+                least, best = norm, point
+        if least <= _MET * np.linalg.norm(b):
             break
-    return region.project(_newton_point(A, B, b, best / scale)).x
+    return region.project(best).x
 
 
 def _plane(rows: Array, b: Array) -> tuple[Array, Array]:
@@ -54,11 +58,13 @@ def _toward(region: Region, z: Array) -> Array:
     return region.project(z).x if region.has_cheap_projection else region.polyhedron.clip(z)
 
 
-def _newton_point(A: Array, B: Array, b: Array, x: Array) -> Array:
-    """Signs settle long before values do; return the root with x's signs, or else x."""
-    V = A - B * np.sign(x)
-    root = x - np.linalg.lstsq(V, V @ x - b)[0]
-    return root if np.all(root * x >= 0) else x
+def _newton_points(A: Array, B: Array, b: Array, x: Array) -> Iterator[Array]:
+    """Yield x and a few Newton iterates from it, since signs settle long before values do."""
+    yield x
+    for _ in range(3):
+        V = A - B * np.sign(x)
+        x = x - lstsq(V, V @ x - b, lapack_driver="gelsy", check_finite=False)[0]
+        yield x
 
 
 def _positive(norms: Array) -> Array:
