@@ -58,7 +58,8 @@ def solve_complementarity(
     scipy.optimize.OptimizeResult
         The fields of `solve_constrained`, for the best iterate. `fun` is F(x) and `jac` is its
         Jacobian. `grad` is the natural residual ``x - clip(x - F(x), lb, ub)``, `optimality` is
-        its largest entry in size, and `cost` is half its sum of squares.
+        its largest entry in size, and `cost` is half its sum of squares. `active_mask` is -1 or 1
+        where ``x - F(x)`` is clipped to the lower or the upper bound.
 
     Examples
     --------
@@ -117,6 +118,9 @@ def solve_complementarity(
         )
         ending = ending._replace(message=ending.message + figure)
         result = report.result_of(run, ending, not region.contains(x))
+    # The interior methods end beside a bound, and never on it.
+    pushed = result.x - result.fun
+    result.active_mask = np.where(pushed <= lb, -1, pushed >= ub)
     if verbose:
         report.print_summary(result, point.cost)
     return result

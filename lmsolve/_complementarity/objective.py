@@ -1,17 +1,19 @@
 """F, with each point judged by its natural residual, ``x - clip(x - F(x), lb, ub)``."""
 
 import math
-from collections import deque
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from lmsolve._linalg.matrices import row_sizes
 from lmsolve._methods.run import Halt, Run
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._status import Status
 from lmsolve._types import Array, Matrix
 
-_REMEMBERED = 4  # The solver asks for a Jacobian at one of its last few trials.
+_REMEMBERED_ENTRIES = 10**6  # Of Jacobians, as if they were dense.
 
 
 class NaturalObjective(Objective):
@@ -24,16 +26,18 @@ class NaturalObjective(Objective):
     def __init__(self, function: ResidualFunction, lb: Array, ub: Array) -> None:
         super().__init__(function, None)
         self.lb, self.ub = lb, ub
-        self._points: deque[Point] = deque(maxlen=_REMEMBERED)
-        self._iterates: deque[Iterate] = deque(maxlen=2)
+        self._points: dict[bytes, Point] = {}
+        self._iterates: dict[bytes, Iterate] = {}
+        # The solver asks for a Jacobian at one of its last few trials.
+        self._capacity = max(_REMEMBERED_ENTRIES // len(lb) ** 2, 3)
 
     def remember(self, iterate: Iterate) -> None:
-        self._iterates.append(iterate)
+        self._store(self._points, Point(iterate.x, iterate.f, iterate.cost, iterate.jacobian))
+        self._store(self._iterates, iterate)
 
     def evaluate(self, x: Array) -> Point:
-        for known in (*self._points, *self._iterates):
-            if np.array_equal(known.x, x):
-                return Point(known.x, known.f, known.cost, known.jacobian)
+        if (known := self._points.get(_key(x))) is not None:
+            return known
         self.nfev += 1
         f, jacobian = self.function(x)
         if f.shape != x.shape:
@@ -42,14 +46,17 @@ class NaturalObjective(Objective):
             )
         residual = self._residual(x, f)
         cost = 0.5 * float(residual.dot(residual)) if math.isfinite(f.dot(f)) else math.inf
-        self._points.append(Point(x, f, cost, jacobian))
-        return self._points[-1]
+        self._store(self._points, point := Point(x, f, cost, jacobian))
+        return point
 
     def linearise(self, point: Point, jacobian: Matrix | None = None) -> Iterate | None:
-        for known in self._iterates:
-            if np.array_equal(known.x, point.x):
-                return known
-        iterate = super().linearise(point, jacobian)
+        x = point.x
+        if (known := self._iterates.get(_key(x))) is not None:
+            return known
+        if jacobian is None:
+            jacobian = point.jacobian if self.derivative is None else self.derivative(x, point.f)
+        on_bound = (x == self.lb) | (x == self.ub)
+        iterate = super().linearise(point, _without_infinite_slopes(jacobian, on_bound))
         if iterate is not None:
             iterate = iterate._replace(gradient=self._residual(point.x, point.f))
             self.remember(iterate)
@@ -60,6 +67,11 @@ class NaturalObjective(Objective):
         literal = at.x - np.clip(at.x - at.f, self.lb, self.ub)
         return float(max(np.abs(at.gradient).max(), np.abs(literal).max()))
 
+    def is_rounding(self, at: Iterate, fatol: float) -> bool:
+        """Whether each natural residual above `fatol` could be rounding in F."""
+        rounding = 10 * self.function.precision * row_sizes(at.jacobian, at.x)
+        return bool((np.abs(at.gradient) <= np.maximum(rounding, fatol)).all())
+
     def halt_if_solved(self, run: Run) -> None:
         assert run.limits.fatol is not None
         if self.error(run.here) <= run.limits.fatol:
@@ -69,3 +81,22 @@ class NaturalObjective(Objective):
     def _residual(self, x: Array, f: Array) -> Array:
         # Written as ``x - clip(x - f)``, it would round to zero wherever x dwarfs f.
         return np.clip(f, x - self.ub, x - self.lb)
+
+    def _store(self, known: dict[bytes, Any], entry: Point | Iterate) -> None:
+        known.pop(key := _key(entry.x), None)
+        known[key] = entry
+        if len(known) > self._capacity:
+            del known[next(iter(known))]
+
+
+def _key(x: Array) -> bytes:
+    return (x + 0.0).tobytes()  # The sum turns -0.0 into 0.0.
+
+
+def _without_infinite_slopes(jacobian: Matrix, on_bound: Array) -> Matrix:
+    """A root has no slope at its bound. While F holds a variable there, none is needed."""
+    if isinstance(jacobian, np.ndarray):
+        jacobian[on_bound & ~np.isfinite(jacobian)] = 0.0
+    elif sp.issparse(jacobian):
+        jacobian.data[on_bound[jacobian.indices] & ~np.isfinite(jacobian.data)] = 0.0
+    return jacobian

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from lmsolve._linalg.matrices import column_norms, weighted_rows
+from lmsolve._projection.polyhedron import Polyhedron
+from lmsolve._residuals.objective import Iterate
 from lmsolve._types import Array, Matrix
 
 _SWEEPS = 2
@@ -19,14 +21,19 @@ class Weights(NamedTuple):
     of_f: Array
 
 
-def balanced_weights(jacobian: Matrix) -> Weights:
+def balanced_weights(at: Iterate, box: Polyhedron) -> Weights:
     """Return the weights under which the Jacobian's rows and columns have about unit length."""
-    transposed = transpose(jacobian)
-    of_f = 1 / _positive(column_norms(transposed))
+    jacobian, transposed = at.jacobian, transpose(at.jacobian)
+    row_norms = column_norms(transposed)
+    of_f = 1 / _positive(row_norms)
     for _ in range(_SWEEPS):
         of_x = _positive(column_norms(weighted_rows(jacobian, of_f)))
         of_f = 1 / _positive(column_norms(weighted_rows(transposed, 1 / of_x)))
-    return Weights(of_x, of_f)
+    of_f = np.minimum(of_f, 1e100 / np.abs(at.f))  # Where F levels off, squares would overflow.
+    # An F that is constant sends its variable to a bound, so it must outweigh the way there.
+    crossing = 2 * of_x * (at.x - np.where(at.f > 0, box.lb, box.ub)) / at.f
+    is_constant = (row_norms == 0) & (crossing > 0) & (crossing < 1e15 * of_f)
+    return Weights(of_x, np.where(is_constant, np.maximum(crossing, of_f), of_f))
 
 
 def transpose(matrix: Matrix) -> Matrix:

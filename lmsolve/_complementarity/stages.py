@@ -1,48 +1,54 @@
 """The order in which the reformulations are tried."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
+from lmsolve._complementarity.central_path import follow_central_path
 from lmsolve._complementarity.fischer_burmeister import FischerBurmeister
-from lmsolve._complementarity.normal_map import newton_steps
+from lmsolve._complementarity.normal_map import guess_active_bounds
 from lmsolve._complementarity.objective import NaturalObjective
-from lmsolve._complementarity.scaling import Weights, balanced_weights
-from lmsolve._linalg.matrices import row_sizes
+from lmsolve._complementarity.scaling import balanced_weights
+from lmsolve._linalg.choice import choose_algebra
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._solve.api import solve_constrained
 from lmsolve._status import Status
 
-_ROUNDS = 2
-
 
 def solve_in_stages(run: Run, objective: NaturalObjective, settings: dict[str, Any]) -> Ending:
-    """Try the quick method, then the safe one, and then both again with fresh weights."""
-    start = run.here
+    """Try the methods from the quickest to the safest, until one halts the run."""
+    start, algebra = run.here, choose_algebra(run.here.jacobian)
+    stages = {
+        "normal map": partial(guess_active_bounds, run, algebra),
+        "central path": partial(follow_central_path, run, algebra),
+        "Fischer-Burmeister": partial(_descend, run, objective, settings),
+    }
+    verdict = None
     try:
         objective.halt_if_solved(run)
-        for attempt in range(_ROUNDS):
-            newton_steps(run)
-            # Newton's best point may be a wild one, which is no better a start than the user's.
-            run.here = run.best if attempt else start
-            status = _descend(run, objective, balanced_weights(run.here.jacobian), settings)
-            run.here = run.best
+        run.step_route = algebra.system.route
+        for is_retry in False, True:
+            for name, stage in stages.items():
+                if not is_retry:
+                    run.step_route += f", {name}"
+                # The best point of a method that lost its way is a worse start than the user's.
+                run.here = run.best if is_retry else start
+                objective.remember(run.here)
+                verdict = stage()
+                if objective.is_rounding(run.best, run.limits.fatol or 0.0):
+                    return Ending(Status.NO_ROOT, "Only rounding in F remains; raise `fatol`.")
     except Halt as halt:
         return halt.ending
-    return _failure(run, objective, status)
+    return _failure(verdict)
 
 
-def _descend(
-    run: Run, objective: NaturalObjective, weights: Weights, settings: dict[str, Any]
-) -> Status:
+def _descend(run: Run, objective: NaturalObjective, settings: dict[str, Any]) -> Ending:
     def follow(intermediate_result: OptimizeResult) -> None:
         step = intermediate_result
         run.advance(objective.evaluate(step.x), None, step.damping, step.inner_iterations)
 
-    objective.remember(run.here)
-    equations = FischerBurmeister(run, objective, weights)
-    run.step_route += ", then Fischer-Burmeister"
+    equations = FischerBurmeister(run, objective, balanced_weights(run.here, run.region.polyhedron))
     # With `fatol` at zero it is `run` that knows a solution, and halts the solver.
     result = solve_constrained(
         equations.residuals,
@@ -54,21 +60,18 @@ def _descend(
         fatol=0.0,
         **settings,
     )
-    if result.status in (Status.BUDGET, Status.CALLBACK, Status.FAILED):
+    if result.status in (Status.BUDGET, Status.CALLBACK):
         raise Halt(result.status, result.message)
     objective.halt_if_solved(run)
-    return result.status
+    return Ending(result.status, result.message)
 
 
-def _failure(run: Run, objective: NaturalObjective, status: Status) -> Ending:
-    best = run.best
-    assert run.limits.fatol is not None
-    rounding = 10 * objective.function.precision * row_sizes(best.jacobian, best.x)
-    if (np.abs(best.gradient) <= np.maximum(rounding, run.limits.fatol)).all():
-        return Ending(Status.NO_ROOT, "What remains is only rounding in F; raise `fatol`.")
-    if status == Status.STALLED:
+def _failure(verdict: Ending | None) -> Ending:
+    if verdict is not None and verdict.status == Status.FAILED:
+        return verdict
+    if verdict is not None and verdict.status == Status.STALLED:
         return Ending(
-            status,
+            Status.STALLED,
             "Stalled: no step lowers the residual. Check `jac` against differences, and that F "
             "is continuous in the box.",
         )

@@ -1,0 +1,48 @@
+"""What the two Newton methods share: the linear solve, the move, and when to give up."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lmsolve._linalg.choice import Algebra
+from lmsolve._linalg.matrices import column_norms
+from lmsolve._linalg.system import Unfinished
+from lmsolve._methods.run import Run
+from lmsolve._types import Array, Matrix
+
+_MOST_SETBACKS = 4
+_ACCURACY = 1e-2
+
+
+def step_solver(algebra: Algebra, jacobian: Matrix, weights: Array) -> Callable[[Array], Array]:
+    """Return a function from residuals to Newton's step, or the least one if there are many."""
+    jacobian = algebra.stored(jacobian)
+    lengths = column_norms(jacobian)
+    system = algebra.system(jacobian, np.where(lengths > 0, lengths, weights))
+
+    def solve(residual: Array) -> Array:
+        if not (np.isfinite(lengths).all() and np.isfinite(residual).all()):
+            return np.full(len(residual), np.nan)
+        try:
+            return system.solve(0.0, residual, system.gradient(residual), _ACCURACY) / system.scale
+        except Unfinished as stopped:
+            return stopped.p / system.scale
+
+    return solve
+
+
+def moved(run: Run, x: Array) -> bool:
+    """Make x, clipped to the box, the next iterate, unless F is undefined there."""
+    if not np.isfinite(x).all():
+        return False
+    box = run.region.polyhedron
+    point = run.evaluate(np.clip(x, box.lb, box.ub))
+    return point.cost < math.inf and run.advance(point)
+
+
+def is_lost(merits: list[float]) -> bool:
+    """Whether the steps cycle, or have too often failed to lower the merit."""
+    *earlier, last = merits
+    setbacks = np.count_nonzero(np.array(merits[1:]) > 0.999 * np.array(earlier))
+    return bool(setbacks > _MOST_SETBACKS) or any(math.isclose(last, seen) for seen in earlier)
