@@ -1,7 +1,7 @@
 """Mehrotra's predictor and corrector, along the path on which each ``gap * force`` is equal.
 
 A gap is the distance to a finite bound, and the forces of a variable's bounds balance its F. The
-path suits monotone problems, such as linear programs, on which guessed bounds give singular systems.
+path suits monotone problems, such as linear programs, where guessed bounds give singular systems.
 """
 
 from collections.abc import Callable
