@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmsolve._checks import real_array
-from lmsolve._sets.base import ConvexSet, flag
-from lmsolve._sets.custom import Convex, is_cvxpy
-from lmsolve._sets.normalise import as_sets
+from lmsolve._sets.base import flag
 from lmsolve._solve.arguments import one_of, robust_loss
 from lmsolve._solve.methods import choose_method
 from lmsolve._types import Array
@@ -23,7 +21,7 @@ def check_parameters(given: dict[str, Any]) -> None:
     for name in "alpha", "tol":
         if not (isinstance(given[name], numbers.Real) and 0 <= float(given[name]) < math.inf):
             raise ValueError(f"`{name}` must be a finite number >= 0, not {given[name]!r}.")
-    if not (isinstance(given["max_iter"], numbers.Integral) and given["max_iter"] >= 1):
+    if not (isinstance(given["max_iter"], numbers.Integral) and int(given["max_iter"]) >= 1):
         raise ValueError(f"`max_iter` must be an integer >= 1, not {given['max_iter']!r}.")
     robust_loss(given["loss"], given["f_scale"])
     choose_method(given["method"], None, None)
@@ -61,31 +59,3 @@ def checked_weights(sample_weight: Any, m: int) -> Array | None:
     if weights.min() < 0 or not weights.any():
         raise ValueError("`sample_weight` must have no negative weight, and not be all zero.")
     return np.broadcast_to(weights, m)
-
-
-def checked_sets(constraints: Any) -> list[ConvexSet]:
-    return as_sets(_reunited(constraints))
-
-
-def _reunited(given: Any) -> Any:
-    """Undo what `clone` does to a list: each cvxpy constraint gets its own copy of the variable.
-
-    The copies keep its name, and as separate sets they all stand for the coefficients again.
-    """
-    items = _flat(given)
-    variables = [item.variables() for item in items if is_cvxpy(item, "Constraint")]
-    copies = [variable for each in variables for variable in each]
-    is_split = (
-        all(len(each) == 1 for each in variables)
-        and len({variable.id for variable in copies}) > 1
-        and len({(variable.name(), variable.shape) for variable in copies}) == 1
-    )
-    if not is_split:
-        return items
-    return [Convex(item) if is_cvxpy(item, "Constraint") else item for item in items]
-
-
-def _flat(given: Any) -> list[Any]:
-    if isinstance(given, list | tuple):
-        return [leaf for item in given for leaf in _flat(item)]
-    return [given]

@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._cave import solve_cave
 from lmsolve._estimator.design import Design
+from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._residuals.losses import ROBUST_LOSSES
 from lmsolve._sets.base import ConvexSet
 from lmsolve._solve.api import solve_constrained
@@ -15,6 +16,8 @@ from lmsolve._types import EPS, Array, Matrix
 
 PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
 _CONVEX_LOSSES = ("linear", "soft_l1", "huber")
+_MOST_TO_BREAK_TIES = 500  # Variables.
+_FAINT_RIDGE = 1e-3  # Of each column's norm.
 
 
 class Problem:
@@ -33,7 +36,8 @@ class Problem:
         tol: float,
         max_iter: int,
     ) -> None:
-        self.A, self.B, self.y = design.A, design.B, design.targets[:, target]
+        self.A, self.y = design.A, design.targets[:, target]
+        self.B: Matrix = design.B
         self.size = self.A.shape[1]
         self.sets = [each.on(slice(self.size - design.n, self.size)) for each in sets]
         self.loss, self._weights = loss, weights
@@ -59,17 +63,31 @@ class Problem:
         losses = [self.loss]
         if is_cold and self.loss != "linear":
             losses[:0] = ["linear"] if self.loss in _CONVEX_LOSSES else ["linear", "soft_l1"]
+        sets = [*self.sets, *also]
+        m, n = matrix.shape
+        if is_cold and m < n <= _MOST_TO_BREAK_TIES and not self.seeks_root:
+            # Many x fit equally well. A faint ridge chooses one, which rounding would do otherwise.
+            dense = as_dense(matrix)
+            damped = np.vstack([dense, np.diag(_FAINT_RIDGE * column_norms(dense))])
+            x0 = self._solve(damped, np.append(self.y, np.zeros(n)), x0, sets, "linear").x
         for loss in losses:
-            result = solve_constrained(
-                lambda x: matrix @ x - self.y,
-                x0,
-                lambda x: matrix,
-                loss=_weighted(loss, self._weights),
-                constraints=[*self.sets, *also],
-                fatol=self._fatol if self.seeks_root else None,
-                **self._settings,
-            )
-            x0, self.nit = result.x, self.nit + result.nit
+            result = self._solve(matrix, self.y, x0, sets, loss)
+            x0 = result.x
+        return result
+
+    def _solve(
+        self, matrix: Matrix, y: Array, x0: Array, sets: list[ConvexSet], loss: Any
+    ) -> OptimizeResult:
+        result = solve_constrained(
+            lambda x: matrix @ x - y,
+            x0,
+            lambda x: matrix,
+            loss=_weighted(loss, self._weights),
+            constraints=sets,
+            fatol=self._fatol if self.seeks_root else None,
+            **self._settings,
+        )
+        self.nit += result.nit
         return result
 
     def solve_with_kinks(self, x0: Array, **settings: Any) -> OptimizeResult:

@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lmsolve._checks import real_array
 from lmsolve._estimator import arguments
+from lmsolve._estimator.constraints import checked_sets, may_score_poorly
 from lmsolve._estimator.design import make_design
-from lmsolve._estimator.problem import Problem
+from lmsolve._estimator.problem import PAPERS_METHODS, Problem
 from lmsolve._estimator.signs import fit_with_abs
 from lmsolve._status import Status
 from lmsolve._types import Array
@@ -116,7 +117,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             If the set is empty.
         """
         arguments.check_parameters(self.get_params(deep=False))
-        sets = arguments.checked_sets(self.constraints)
+        sets = checked_sets(self.constraints)
         X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
         X = sp.csr_array(X, dtype=float) if sp.issparse(X) else X
         Y = real_array(y.toarray() if sp.issparse(y) else y, "y").reshape(X.shape[0], -1)
@@ -176,7 +177,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         reason = result.message
         if result.status == Status.BUDGET:
             reason = f"It stopped at max_iter={self.max_iter}; raise `max_iter` or `tol`."
-        if self.method.startswith("ilmm"):
+        if self.method in PAPERS_METHODS:
             reason += ' This method needs an exact fit; use method="lm" for least squares.'
         warnings.warn(
             f"The fit{which} did not converge. {reason}", ConvergenceWarning, stacklevel=3
@@ -185,6 +186,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = may_score_poorly(self.constraints)
         return tags
 
 

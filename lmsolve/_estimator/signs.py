@@ -69,7 +69,7 @@ class _Search:
         return self._problem.solve_linear(self.matrix(self.known), start, positive, True).x[:size]
 
     def refined(self, x: Array) -> OptimizeResult:
-        """Solve in the orthant of x, and cross the kinks that the answer lies on while that pays."""
+        """Solve in the orthant of x, then cross the answer's kinks for as long as that pays."""
         signs = np.where(self.is_open, np.where(x < 0, -1.0, 1.0), self.known)
         best = self._solve(signs, x)
         while True:
