@@ -59,7 +59,7 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
 
 
 def model_input(xdata: Any, convert: Callable[[Any, str], Array] = real_copy) -> Any:
-    """As in SciPy, sequences become float arrays and any other object goes to the model as it is."""
+    """As in SciPy, sequences become float arrays, and other objects stay as they are."""
     return convert(xdata, "xdata") if isinstance(xdata, list | tuple | np.ndarray) else xdata
 
 

@@ -62,7 +62,7 @@ class Fit:
     >>> from lmsolve import fit
     >>> found = fit(lambda x, slope: slope * x, [1, 2, 3, 4], [2.1, 3.9, 6.2, 7.9])
     >>> found.names, found.conf_int().round(2)
-    (('slope',), array([[1.9 , 2.11]]))
+    (('slope',), array([[1.91, 2.09]]))
     >>> [part.round(1) for part in found.predict([5], band="confidence")]
     [array([10.]), array([9.5]), array([10.5])]
     """
