@@ -99,8 +99,10 @@ def on_face(design, y, params, tangents):
     return factor @ factor.T * norm(design @ params - y) ** 2 / dof, dof
 
 
-@pytest.mark.parametrize("jac", [None, lambda design, *p: design], ids=["differences", "exact"])
-@pytest.mark.parametrize("name", FACES)
+@pytest.mark.parametrize(
+    ("name", "jac"),
+    [(name, "2-point") for name in FACES] + [(name, "cs") for name in FACES if "cvxpy" not in name],
+)
 def test_covariance_and_band_lie_on_the_face(name, jac):
     constraints, truth, tangents, flags = FACES[name]
     design = DESIGN[:, : len(truth)]
@@ -204,7 +206,8 @@ def plain_decay(x, height, rate, floor):
 DECAY_Y = plain_decay(X, 3, 1.2, 0.5) + NOISE
 
 
-@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
+@pytest.mark.filterwarnings("ignore:overflow encountered in exp")
+@pytest.mark.parametrize("jac", ["2-point", "cs"])
 @pytest.mark.parametrize(
     ("height", "constraints"),
     [

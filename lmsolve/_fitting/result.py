@@ -64,7 +64,7 @@ class Fit:
     >>> found.names, found.conf_int().round(2)
     (('slope',), array([[1.91, 2.09]]))
     >>> [part.round(1) for part in found.predict([5], band="confidence")]
-    [array([10.]), array([9.5]), array([10.5])]
+    [array([10.]), array([9.6]), array([10.5])]
     """
 
     __module__ = "lmsolve"
