@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, linprog, nnls
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from benchmarks import workloads
 from lmsolve import InfeasibleError, Status, solve_complementarity
@@ -164,7 +164,7 @@ def test_the_obstacle_takes_fewer_than_30_linear_solves(scale, has_ceiling):
     bounds = problem.bounds if has_ceiling else (problem.bounds.lb, INF)
     F, jac = (lambda x: scale * problem.fun(x)), (lambda x: scale * problem.jac(x))
     result = solved(F, problem.x0, jac, bounds)
-    assert result.route.endswith("sparse, normal map")
+    assert result.route.endswith("step: normal map")
     assert result.nit < 30
     assert (result.active_mask == -1).any()
 
@@ -183,7 +183,7 @@ def test_the_obstacle_by_grouped_differences_and_by_products():
         problem.fun, problem.x0, lambda x: aslinearoperator(problem.jac(x)), problem.bounds
     )
     assert len(calls) < 400
-    assert "matrix-free" in free.route
+    assert isinstance(free.jac, LinearOperator)
     np.testing.assert_allclose(grouped.x, free.x, atol=1e-6)
 
 
@@ -201,6 +201,17 @@ def test_a_problem_with_no_solution_fails_and_says_by_how_much(F, x0, bounds):
     assert not result.success
     assert result.optimality >= 1
     assert f"= {result.optimality:.3g}, against `fatol` = 1e-08" in result.message
+
+
+@pytest.mark.parametrize("seed", [0, 8, 10])
+def test_running_away_until_f_rounds_to_zero_is_no_solution(seed):
+    rng, n = np.random.default_rng(seed), 2 + seed % 4
+    B = rng.integers(-3, 4, (n, 2)).astype(float)
+    B[-1] -= B.sum(axis=0)  # So the entries of F sum to sum(q), which is negative.
+    M, q = B @ B.T, -rng.uniform(0.5, 2, n)
+    x0 = rng.uniform(0, 3, n)
+    result = solve_complementarity(lambda x: sum((M * x).T, q), x0, lambda x: M, max_nfev=200)
+    assert not result.success
 
 
 def test_a_tolerance_below_rounding_is_named_as_the_cause():

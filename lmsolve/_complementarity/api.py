@@ -97,7 +97,7 @@ def solve_complementarity(
     with ExitStack() as stack:
         mapper = start.parallel_map(given.get("workers"), stack) if isinstance(jac, str) else None
         function = ResidualFunction(Bound(F, *extra), jac is True, mapper)
-        objective = NaturalObjective(function, lb, ub)
+        objective = NaturalObjective(function, lb, ub, limits.fatol or 0.0)
         if callable(jac):
             objective.derivative = start.given_derivative(in_callers_context(Bound(jac, *extra)))
         stack.enter_context(np.errstate(all="ignore"))

@@ -19,6 +19,7 @@ from lmsolve._types import Array
 
 _MOST_STEPS = 100
 _TO_BOUNDARY = 0.995
+_PROXIMAL = 1e-10  # Keeps the systems of a monotone problem regular, so that an LU serves.
 
 
 class _Direction(NamedTuple):
@@ -78,7 +79,7 @@ def follow_central_path(run: Run, algebra: Algebra) -> None:
         merits.append(float(np.linalg.norm(imbalance) + np.sqrt(gaps @ forces)))
         if is_lost(merits):
             return
-        stiffness = abs(sides.T) @ (forces / gaps) + ~is_movable
+        stiffness = abs(sides.T) @ (forces / gaps) + ~is_movable + _PROXIMAL
         rows = 1 / (1 + stiffness)
         jacobian = weighted_rows(run.here.jacobian, rows * of_f)
         solve = step_solver(algebra, plus_diagonal(jacobian, rows * stiffness * of_x), of_x)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmsolve._linalg.choice import Algebra
+from lmsolve._linalg.choice import Algebra, choose_algebra
+from lmsolve._linalg.iterative import IterativeSystem
 from lmsolve._linalg.matrices import column_norms
 from lmsolve._linalg.system import Unfinished
 from lmsolve._methods.run import Run
@@ -17,6 +18,8 @@ _ACCURACY = 1e-2
 
 def step_solver(algebra: Algebra, jacobian: Matrix, weights: Array) -> Callable[[Array], Array]:
     """Return a function from residuals to Newton's step, or the least one if there are many."""
+    if algebra.system is IterativeSystem:  # These systems may be far worse conditioned than F's.
+        algebra = choose_algebra(jacobian)
     jacobian = algebra.stored(jacobian)
     lengths = column_norms(jacobian)
     system = algebra.system(jacobian, np.where(lengths > 0, lengths, weights))

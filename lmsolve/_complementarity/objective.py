@@ -13,6 +13,7 @@ from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._status import Status
 from lmsolve._types import Array, Matrix
 
+_DROWNED = 1e-3  # Rounding of this share of a value leaves little of it.
 _REMEMBERED_ENTRIES = 10**6  # Of Jacobians, as if they were dense.
 
 
@@ -23,9 +24,10 @@ class NaturalObjective(Objective):
     the reformulations can share them.
     """
 
-    def __init__(self, function: ResidualFunction, lb: Array, ub: Array) -> None:
+    def __init__(self, function: ResidualFunction, lb: Array, ub: Array, fatol: float) -> None:
         super().__init__(function, None)
-        self.lb, self.ub = lb, ub
+        self.lb, self.ub, self._fatol = lb, ub, fatol
+        self._most_rounding: float | None = None
         self._points: dict[bytes, Point] = {}
         self._iterates: dict[bytes, Iterate] = {}
         # The solver asks for a Jacobian at one of its last few trials.
@@ -57,9 +59,9 @@ class NaturalObjective(Objective):
             jacobian = point.jacobian if self.derivative is None else self.derivative(x, point.f)
         on_bound = (x == self.lb) | (x == self.ub)
         iterate = super().linearise(point, _without_infinite_slopes(jacobian, on_bound))
-        if iterate is not None:
-            iterate = iterate._replace(gradient=self._residual(point.x, point.f))
-            self.remember(iterate)
+        if iterate is None or self._is_drowned(iterate):
+            return None
+        self.remember(iterate := iterate._replace(gradient=self._residual(x, point.f)))
         return iterate
 
     def error(self, at: Iterate) -> float:
@@ -67,16 +69,26 @@ class NaturalObjective(Objective):
         literal = at.x - np.clip(at.x - at.f, self.lb, self.ub)
         return float(max(np.abs(at.gradient).max(), np.abs(literal).max()))
 
-    def is_rounding(self, at: Iterate, fatol: float) -> bool:
+    def is_rounding(self, at: Iterate) -> bool:
         """Whether each natural residual above `fatol` could be rounding in F."""
         rounding = 10 * self.function.precision * row_sizes(at.jacobian, at.x)
-        return bool((np.abs(at.gradient) <= np.maximum(rounding, fatol)).all())
+        return bool((np.abs(at.gradient) <= np.maximum(rounding, self._fatol)).all())
 
     def halt_if_solved(self, run: Run) -> None:
-        assert run.limits.fatol is not None
-        if self.error(run.here) <= run.limits.fatol:
+        if self.error(run.here) <= self._fatol:
             run.best = run.here
             raise Halt(Status.ROOT, "A solution was found.")
+
+    def _is_drowned(self, at: Iterate) -> bool:
+        """Whether x is so far out that rounding hides all that F held at the start.
+
+        Where there is no solution the iterates run away, and F would at last round to zero.
+        """
+        terms, size = row_sizes(at.jacobian, at.x), np.abs(at.f)
+        if self._most_rounding is None:
+            self._most_rounding = max(_DROWNED * (terms + size).max(), self._fatol)
+        limit = np.maximum(_DROWNED * size, self._most_rounding)
+        return bool((self.function.precision * terms > limit).any())
 
     def _residual(self, x: Array, f: Array) -> Array:
         # Written as ``x - clip(x - f)``, it would round to zero wherever x dwarfs f.

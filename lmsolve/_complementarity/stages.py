@@ -27,16 +27,15 @@ def solve_in_stages(run: Run, objective: NaturalObjective, settings: dict[str, A
     verdict = None
     try:
         objective.halt_if_solved(run)
-        run.step_route = algebra.system.route
         for is_retry in False, True:
-            for name, stage in stages.items():
+            for count, stage in enumerate(stages.values(), 1):
                 if not is_retry:
-                    run.step_route += f", {name}"
+                    run.step_route = ", ".join(list(stages)[:count])
                 # The best point of a method that lost its way is a worse start than the user's.
                 run.here = run.best if is_retry else start
                 objective.remember(run.here)
                 verdict = stage()
-                if objective.is_rounding(run.best, run.limits.fatol or 0.0):
+                if objective.is_rounding(run.best):
                     return Ending(Status.NO_ROOT, "Only rounding in F remains; raise `fatol`.")
     except Halt as halt:
         return halt.ending
