@@ -88,7 +88,7 @@ def solve_complementarity(
     if (diff_step := given.get("diff_step")) is not None:
         diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
     arguments.one_of(verbose := given.get("verbose", 0), "verbose", (0, 1, 2))
-    observers = [report.print_row] if verbose == 2 else []
+    observers: list[Callable[[Run], None]] = [report.print_row] if verbose == 2 else []
     if given.get("callback") is not None:
         observers.append(report.callback_observer(given["callback"]))
     extra = tuple(given.get("args", ())), dict(given.get("kwargs") or {})

@@ -1,5 +1,6 @@
 """The order in which the reformulations are tried."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from lmsolve._status import Status
 def solve_in_stages(run: Run, objective: NaturalObjective, settings: dict[str, Any]) -> Ending:
     """Try the methods from the quickest to the safest, until one halts the run."""
     start, algebra = run.here, choose_algebra(run.here.jacobian)
-    stages = {
+    stages: dict[str, Callable[[], Ending | None]] = {
         "normal map": partial(guess_active_bounds, run, algebra),
         "central path": partial(follow_central_path, run, algebra),
         "Fischer-Burmeister": partial(_descend, run, objective, settings),
