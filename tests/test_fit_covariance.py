@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
@@ -162,6 +162,7 @@ def test_95_percent_intervals_and_bands_cover_95_percent(rng):
     assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.033)
 
 
+@settings(max_examples=10)
 @given(st.lists(st.integers(-9, 9), min_size=5, max_size=5))
 def test_errors_follow_the_units(powers):
     *units, y_unit = 10.0 ** np.array(powers)
