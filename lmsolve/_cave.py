@@ -22,7 +22,7 @@ _ROUNDING_IN_B = 1e-14
 _ROUNDING_IN_TERMS = 1e-13
 _MOST_CANCELLATION = 1e-7  # Of norm(b). Far enough out, any x is a root but for rounding.
 _NFEV_BEFORE_SEARCH = 100
-_MOST_ENTRIES_FOR_SEARCH = 500 * 500
+_MOST_ENTRIES_FOR_SEARCH = 1000 * 1000
 _OWN_ARGUMENTS = ("fun", "jac", "args", "kwargs", "jac_sparsity", "diff_step")
 
 
@@ -39,7 +39,7 @@ def solve_cave(
 
     Without constraints, a square system has exactly one root if the least singular value of A
     exceeds the greatest of B. In general the problem is NP-hard, so a failure does not prove
-    that there is no root. Up to 500 unknowns, a descent that finds none soon is followed by a
+    that there is no root. Up to 1000 unknowns, a descent that finds none soon is followed by a
     search over signs, unless `max_nfev`, `options` or one of the paper's methods is given.
 
     Parameters

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lstsq, svd
+from scipy.linalg import lstsq, svd, svdvals
 
 from lmsolve._projection.region import Region
 from lmsolve._types import EPS, Array
@@ -21,28 +21,40 @@ _MET = 1e-10
 
 def reflected_start(A: Array, B: Array, b: Array, region: Region) -> Array:
     """Return a point of the region, with the least residuals that the search came across."""
+
+    def miss(x: Array) -> float:
+        return float(np.linalg.norm(A @ x - B @ np.abs(x) - b))
+
+    least, best, enough = math.inf, np.zeros(A.shape[1]), _MET * np.linalg.norm(b)
+    has_one_root_at_most = len(b) >= len(best) and svdvals(A)[-1] > svdvals(B)[0]
+    for reflected in _reflections(A, B, b, region):
+        for x in _newton_points(A, B, b, reflected):
+            if has_one_root_at_most and miss(x) <= enough:
+                return region.project(x).x
+            if (norm := miss(point := _toward(region, x))) < least:
+                least, best = norm, point
+        if least <= enough:
+            break
+    return region.project(best).x
+
+
+def _reflections(A: Array, B: Array, b: Array, region: Region) -> Iterator[Array]:
+    """Yield x now and then: soon at first, and later at about the cost of a factorisation."""
     n, stretch = A.shape[1], math.hypot(1.0, _WEIGHT_OF_SET)
     scale = region.metric(_positive(np.linalg.norm(B, axis=0)))
     # With z eliminated, the plane's projection is Euclidean in (stretch * x, y).
     basis, heights = _plane(np.hstack([A / (stretch * scale), -B / scale]), b)
-    state, period = np.zeros((3, n)), 20 + n  # So the solves cost about what the reflections do.
-    least, best = math.inf, np.zeros(n)
-    for k in range(1, _ITERATIONS + 1):
+    state, due = np.zeros((3, n)), 20
+    for k in range(_ITERATIONS):
         flat = np.append((state[0] + _WEIGHT_OF_SET**2 * state[2]) / stretch, state[1])
         flat -= (basis @ flat - heights) @ basis
         on_plane = np.array([flat[:n] / stretch, flat[n:], flat[:n] / stretch])
         x, y, z = 2 * on_plane - state
         size = np.maximum((np.abs(x) + y) / 2, 0.0)
         state += [np.copysign(size, x), size, scale * _toward(region, z / scale)] - on_plane
-        if k % period:
-            continue
-        for candidate in _newton_points(A, B, b, on_plane[0] / scale):
-            point = _toward(region, candidate)
-            if (norm := float(np.linalg.norm(A @ point - B @ np.abs(point) - b))) < least:
-                least, best = norm, point
-        if least <= _MET * np.linalg.norm(b):
-            break
-    return region.project(best).x
+        if k == due:
+            due += min(2 * k, 20 + n)
+            yield on_plane[0] / scale
 
 
 def _plane(rows: Array, b: Array) -> tuple[Array, Array]:

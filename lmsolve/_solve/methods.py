@@ -50,7 +50,7 @@ def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
     backend, cap = options["projection"], options["projection_maxiter"]
     one_of(options["linear_solver"], 'options["linear_solver"]', LINEAR_SOLVERS)
     one_of(backend, 'options["projection"]', (None, *BACKENDS))
-    if not (cap is None or (isinstance(cap, numbers.Integral) and cap >= 1)):
+    if not (cap is None or (isinstance(cap, numbers.Integral) and int(cap) >= 1)):
         raise ValueError(
             f'`options["projection_maxiter"]` must be None or a positive integer, not {cap!r}.'
         )
