@@ -148,26 +148,30 @@ def test_stacking_prefers_the_right_model(data):
     assert_allclose(weights.coef_, [1, 0], atol=0.05)
 
 
-def test_the_documented_search_runs_on_a_dask_cluster(tmp_path):
+def test_the_documented_search_runs_on_a_dask_cluster():
     pytest.importorskip("distributed")
     page = (Path(__file__).parents[1] / "docs" / "estimator.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python no-run\n(.*?)```", page, re.DOTALL)
-    # The tasks' record shows that the workers did the fitting.
+    # The scheduler's log shows that the workers did the fitting.
     spied = code.replace(
-        "search.fit(X, y)",
-        "search.fit(X, y); assert any('_fit_and_score' in str(t) for t in"
-        " cluster.scheduler.transition_log)",
+        "search.fit(X, y)", "search.fit(X, y); log = str(cluster.scheduler.transition_log)"
     )
-    assert "transition_log" in spied
-    (script := tmp_path / "search.py").write_text(spied)
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
-    assert run.returncode == 0, run.stderr
+    exec(spied, names := {"__name__": "__main__"})
+    assert "_fit_and_score" in names["log"]
     X, y = load_diabetes(return_X_y=True)
     expected = [
         cross_val_score(CAVERegressor([lm.Ball(radius), lm.NonNegative()]), X, y, cv=3).mean()
         for radius in (10, 100, 1000)
     ]
-    assert_allclose(np.array(run.stdout.split(), dtype=float), expected, atol=1e-6)
+    assert_allclose(names["search"].cv_results_["mean_test_score"], expected, atol=1e-6)
+
+
+def test_leaves_the_callers_sparse_arrays_alone(data):
+    X, y = data
+    values, columns = X[:, ::-1].flatten(), np.tile(np.arange(3, -1, -1), 60)
+    unsorted = sp.csr_array((values, columns, np.arange(0, 241, 4)))
+    assert_allclose(CAVERegressor().fit(unsorted, y).coef_, LinearRegression().fit(X, y).coef_)
+    assert_allclose(unsorted.data, X[:, ::-1].ravel())
 
 
 def test_feature_names(data):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 from sklearn.linear_model import LinearRegression, Ridge
 
 import lmsolve as lm
@@ -59,6 +59,19 @@ def test_units_means_and_repeated_columns_do_not_matter(seed, m, repeats, is_spa
         peer = LinearRegression(positive=constraints is not None, tol=1e-10).fit(X, y)
         model = CAVERegressor(constraints).fit(moved, y)
         assert squares(model, moved, y) == pytest.approx(squares(peer, X, y), rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_constraint_may_tie_columns_of_size_1e7_to_small_ones(seed):
+    rng = np.random.default_rng(seed)
+    X, sizes = rng.normal(size=(40, 8)), np.tile([1e7, 1], 4)
+    y = X @ rng.normal(size=8) + rng.normal(size=40)
+    model = CAVERegressor(lm.Monotone(), fit_intercept=False).fit(X * sizes, y)
+    # Ordered coefficients are the sums of a free first one and of steps >= 0.
+    steps = (X * sizes) @ np.tri(8)
+    steps = np.linalg.qr(np.column_stack([steps, y]), mode="r")[1:]
+    least = nnls(steps[:, 1:-1] / np.linalg.norm(steps[:, 1:-1], axis=0), steps[:, -1])[1] ** 2
+    assert squares(model, X * sizes, y) == pytest.approx(least, rel=1e-6)
 
 
 def test_conditioning_beyond_a_gram_matrix(rng):

@@ -119,7 +119,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         arguments.check_parameters(self.get_params(deep=False))
         sets = checked_sets(self.constraints)
         X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
-        X = sp.csr_array(X, dtype=float) if sp.issparse(X) else X
+        if sp.issparse(X):  # SciPy would put the caller's entries in order, in place.
+            X = sp.csr_array(X, dtype=float, copy=not X.has_canonical_format)
         Y = real_array(y.toarray() if sp.issparse(y) else y, "y").reshape(X.shape[0], -1)
         weights = arguments.checked_weights(sample_weight, len(Y))
         abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
