@@ -203,14 +203,18 @@ def test_a_problem_with_no_solution_fails_and_says_by_how_much(F, x0, bounds):
     assert f"= {result.optimality:.3g}, against `fatol` = 1e-08" in result.message
 
 
-@pytest.mark.parametrize("seed", [0, 8, 10])
+@pytest.mark.parametrize("seed", [0, 5, 8])
 def test_running_away_until_f_rounds_to_zero_is_no_solution(seed):
     rng, n = np.random.default_rng(seed), 2 + seed % 4
     B = rng.integers(-3, 4, (n, 2)).astype(float)
     B[-1] -= B.sum(axis=0)  # So the entries of F sum to sum(q), which is negative.
     M, q = B @ B.T, -rng.uniform(0.5, 2, n)
     x0 = rng.uniform(0, 3, n)
-    result = solve_complementarity(lambda x: sum((M * x).T, q), x0, lambda x: M, max_nfev=200)
+
+    def F(x):
+        return sum((M * x).T.astype(np.float32), q.astype(np.float32))
+
+    result = solve_complementarity(F, x0, lambda x: M, max_nfev=200)
     assert not result.success
 
 
