@@ -44,6 +44,14 @@ def weighted_rows(matrix: Matrix, weights: Array) -> Matrix:
     return aslinearoperator(sp.diags_array(weights)) @ matrix
 
 
+def without_columns(matrix: Matrix, dropped: Array) -> Matrix:
+    """Return a dense or CSR matrix with the masked columns set to zero."""
+    if isinstance(matrix, np.ndarray):
+        return np.where(dropped, 0.0, matrix)
+    data = np.where(dropped[matrix.indices], 0.0, matrix.data)
+    return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def are_equal(matrix: Matrix, other: Matrix) -> bool:
     """Whether two Jacobians are known to be the same, so that a factorisation still stands."""
     if isinstance(matrix, np.ndarray):

@@ -20,15 +20,18 @@ def _is_singular(descent: Descent) -> bool:
 
 
 def has_run_away(descent: Descent, start: Array) -> bool:
-    """Whether a variable has grown enormously and lost its effect, as along an asymptote."""
+    """Whether variables have moved to where they have no effect: a plateau, or an asymptote."""
     x, modeller = descent.run.best.x, descent.modeller
-    grown = np.abs(x) > 300 * np.abs(start)
-    if not np.count_nonzero(grown) or not (grown := grown & (start != 0)).any():
-        return False
     is_weak = (modeller.norms * x) ** 2 <= 1e-8 * modeller.level
-    return bool((grown & is_weak).any()) or (
-        descent.run.best_normal is None and _is_singular(descent)
-    )
+    grown = np.abs(x) > 300 * np.abs(start)
+    if not np.count_nonzero(is_weak | grown):
+        return False
+    grown &= start != 0
+    if (grown & is_weak).any():
+        return True
+    is_lost = (modeller.norms == 0) & (x != start)
+    is_free = descent.run.best_normal is None
+    return bool(is_free and (is_lost.any() or (grown.any() and _is_singular(descent))))
 
 
 def blind_moves(descent: Descent, is_start: bool) -> Iterator[Array]:
@@ -45,7 +48,7 @@ def blind_moves(descent: Descent, is_start: bool) -> Iterator[Array]:
     sizes += sizes == 0
     if has_dead:
         if x[is_dead].any():  # A term such as exp(-x t) has died out.
-            for factor in 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 0.0, 3.0, 30.0:
+            for factor in 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 0.0, 3.0:
                 yield np.where(is_dead, factor * x, x)
         for length in 0.5, -0.5, 1e-3, -1e-3:
             yield x + length * is_dead * sizes

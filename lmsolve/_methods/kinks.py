@@ -13,8 +13,9 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from lmsolve._linalg.dense import shifted
-from lmsolve._linalg.matrices import as_dense
+from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.run import Run
+from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._step.model import Model
 from lmsolve._types import Array
@@ -51,18 +52,20 @@ class Bundle:
 
     def descend(self) -> bool:
         """Go downhill until the cost is smooth again; return whether the end is stationary."""
-        run, damping, smooth_steps = self._run, 1e-2, 0
+        run, damping, smooth_steps, idle = self._run, 1e-2, 0, 0
         self._add_cut(run.here, np.zeros(len(self._scale)))
         for _ in range(200 + 40 * len(self._scale)):
             found = self._step(damping) if self._cuts else None
             if found is None or damping > 1e8:
                 return False
             p, promise, used = found
-            if promise * max(damping, 1.0) <= self._tolerance:
+            # When new cuts stop helping, it is their own errors that limit the accuracy.
+            if promise * max(damping, 1.0) <= self._tolerance * (100 if idle > 3 * len(p) else 1):
                 return True
             trial = run.evaluate(self._in_set(run.here.x + p / self._scale))
             ratio = (run.here.cost - trial.cost) / self._unit / promise
             is_serious = ratio > 0.05 and run.advance(trial, damping=damping)
+            idle = 0 if is_serious and promise > 100 * self._tolerance else idle + 1
             smooth_steps = smooth_steps + 1 if is_serious and used == 1 else 0
             if smooth_steps > 5 or run.here.cost < 0.05 * self._unit:
                 return False
@@ -86,22 +89,32 @@ class Bundle:
         return nearest
 
     def _add_cut(self, point: Point | Iterate, p: Array) -> bool:
-        run, differences, blur = self._run, self._run.objective.differences, 0.0
-        if differences is None:
-            iterate = point if isinstance(point, Iterate) else run.objective.linearise(point)
-        else:  # Probes that straddle the kink would mix its sides, so take the cut clear of it.
-            steps = math.sqrt(differences.precision) * differences.sizes(point.x)
-            ahead = p / self._scale / steps
-            shift = 200 * ahead / (np.abs(ahead).max() or 1.0)
-            shift += self._rng.uniform(10, 30, len(p)) * self._rng.choice([-1, 1], len(p))
-            clear = run.evaluate(run.region.project(point.x + shift * steps).x)
-            if clear.cost == math.inf:
-                return False
-            iterate = run.objective.linearise(clear, differences(clear.x, clear.f, "2-point"))
-            blur = float(np.linalg.norm((clear.x - point.x) * self._scale))
+        objective, blur = self._run.objective, 0.0
+        if objective.differences is None:
+            iterate = point if isinstance(point, Iterate) else objective.linearise(point)
+        elif iterate := self._clear_of_kinks(objective.differences, point.x, p / self._scale):
+            blur = float(np.linalg.norm((iterate.x - point.x) * self._scale))
         if iterate is not None:
             self._cuts.append(_Cut(iterate.x, iterate.cost, iterate.gradient, blur))
         return iterate is not None
+
+    def _clear_of_kinks(self, differences: Differences, x: Array, d: Array) -> Iterate | None:
+        """Linearise a little beyond x. Probes that straddle a kink would mix up its sides."""
+        run, steps = self._run, math.sqrt(differences.precision) * differences.sizes(x)
+        ahead = 300 * d / (np.abs(d / steps).max() or 1.0)
+        for _ in range(4):
+            shift = steps * self._rng.uniform(30, 100, len(x)) * self._rng.choice([-1, 1], len(x))
+            clear = run.evaluate(run.region.project(x + ahead + shift).x)
+            if clear.cost == math.inf:
+                continue
+            jacobian = differences(clear.x, clear.f, "2-point")
+            check = run.evaluate(run.region.project(clear.x + 0.03 * shift).x)
+            move = check.x - clear.x
+            error = np.linalg.norm(check.f - clear.f - jacobian @ move)
+            allowed = 3 * differences.precision**0.3 * np.linalg.norm(row_sizes(jacobian, move))
+            if error <= allowed:
+                return run.objective.linearise(clear, jacobian)
+        return None
 
     def _planes(self) -> tuple[Array, Array]:
         """Return each cut's slope at the centre, and by how much it misses the cost there."""
@@ -122,7 +135,6 @@ class Bundle:
         Hanson reduce to nonnegative least squares. That is at ease with cuts that nearly repeat.
         """
         slopes, errors = self._planes()
-        errors = errors - errors.min()
         factor = np.linalg.cholesky(shifted(self._hessian, damping)).T
         normals = np.vstack([slopes, self._normals / self._scale])
         room = np.maximum(self._limits - self._normals @ self._run.here.x, 0.0)

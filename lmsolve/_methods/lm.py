@@ -7,6 +7,7 @@ import numpy as np
 from lmsolve._linalg.choice import choose_algebra
 from lmsolve._linalg.dense import DenseSystem
 from lmsolve._methods import trials
+from lmsolve._methods.blame import tolerable_moves
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
@@ -58,17 +59,19 @@ class Descent:
             model = self.plain = self.model()
             if secant.is_used:
                 model = secant.augmented(model)
-            trust = trust or TrustRegion(self.stepper, first_radius(model))
+            trust = trust or self._first_trust(model)
             if self.is_cautious:
                 trust.limit(0.5 * float(np.linalg.norm(model.system.scale * self.modeller.sizes)))
             step = trust.step(model)
             verdict = tolerances.verdict(model, step)
             is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)
             trial = self._try(model, step, trust, is_final=bool(verdict), is_faint=is_faint)
+            if not (verdict or is_faint) and self._blames(trial, trust):
+                continue
             ratio = self._take(trial, is_faint)
             if not (verdict or tolerances.is_futile(step, ratio, is_faint)):
                 trust.update(trial.step, ratio)
-                self.modeller.learn(here, trial, ratio)
+                self.modeller.learn(ratio)
                 if ratio > 0 and not is_faint:
                     secant.learn(here, run.here, self.plain, trial.step, model is self.plain)
             elif model is self.plain:
@@ -77,6 +80,15 @@ class Descent:
                 secant.forget()
                 trust.reset(max(trust.radius, 100 * step.length))
         return ending
+
+    def _first_trust(self, model: Model) -> TrustRegion:
+        radius = first_radius(model)
+        if self.run.objective.differences and not self.run.history and not model.system.is_easy(0):
+            # Only their errors tell twin columns apart, and an undamped step would follow those.
+            trust = TrustRegion(self.stepper, radius)
+            trust.limit(self.stepper.solve(model, 1e-3).length, 1e-3)
+            return trust
+        return TrustRegion(self.stepper, radius)
 
     def _try(
         self, model: Model, step: Step, trust: TrustRegion, *, is_final: bool, is_faint: bool
@@ -94,6 +106,17 @@ class Descent:
         return (
             trial if trial.ratio >= 0.5 else trials.bent(run, self.stepper, model, trial, weights)
         )
+
+    def _blames(self, trial: Trial, trust: TrustRegion) -> bool:
+        """Refuse a trial in which some variables moved too far, and hold them back from now on."""
+        if trial.ratio == 0 or abs(trial.ratio - 1) < 1e-3:
+            return False
+        moves = tolerable_moves(self.run, trial, self.modeller.reach)
+        radius = min(trust.radius, trial.step.length) * (0.3 if trial.ratio < 0 else 1.0)
+        if moves is None or not self.modeller.restrain(moves, radius):
+            return False
+        trust.reset(radius)
+        return True
 
     def _take(self, trial: Trial, is_faint: bool) -> float:
         """Advance if the trial is good enough. Return its ratio, which is then positive."""

@@ -8,7 +8,6 @@ from lmsolve._linalg.choice import Algebra
 from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.run import Run
-from lmsolve._methods.trials import Trial
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.objective import Iterate
 from lmsolve._step.model import Model
@@ -43,15 +42,18 @@ class Modeller:
         negligible = 0.1 * max(ftol, EPS) * self.level
         return Model(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
 
-    def learn(self, here: Iterate, trial: Trial, ratio: float) -> None:
+    def learn(self, ratio: float) -> None:
         if self._loss is not None and not 0.25 <= ratio <= 0.75:
             self._caution = min(max(self._caution * (0.2 if ratio > 0.75 else 25), 1e-8), 1.0)
-        if trial.ratio < 0 and trial.point.cost > 2 * here.cost and self._x_scale is None:
-            # A short column lets its variable move far. Blame those that outran their own size.
-            outran = (np.abs(trial.step.x - here.x) > self.reach) & (self.reach > 0)
-            if np.count_nonzero(outran):
-                firmer = np.where(outran, 0.3 * trial.step.length / self.reach, 0.0)
-                self._greatest, self._is_current = np.maximum(self._greatest, firmer), False
+
+    def restrain(self, moves: Array, length: float) -> bool:
+        """Scale so that a step of this length makes no longer moves; return whether that is new."""
+        assert self._system is not None
+        firmer = np.where(length / moves > 2 * self._system.scale, length / moves, 0.0)
+        if self._x_scale is not None or not firmer.any():
+            return False
+        self._greatest, self._is_current = np.maximum(self._greatest, firmer), False
+        return True
 
     @property
     def sizes(self) -> Array:

@@ -27,11 +27,14 @@ class TrustRegion:
         """Whether this is the first step, which may go well past the radius, and has done so."""
         return self._is_first and step.length > _LONGEST * self.radius
 
-    def limit(self, radius: float) -> None:
-        self.radius, self._is_first = min(self.radius, radius), False
+    def limit(self, radius: float, damping: float = 0.0) -> None:
+        """Keep the next step within this radius, for which that damping is a good guess."""
+        if radius > 0:
+            self.radius, self._damping = min(self.radius, radius), max(self._damping, damping)
+            self._is_first = False
 
     def reset(self, radius: float) -> None:
-        self.radius, self._damping = radius, 0.0
+        self.radius, self._damping, self._is_first = radius, 0.0, False
 
     def step(self, model: Model) -> Step:
         """Return the undamped step if it fits, and otherwise one that is about as long as fits."""

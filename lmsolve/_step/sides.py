@@ -51,10 +51,9 @@ class Frame:
             upper[len(x) :] -= inset
         return Sides(rows, lower, upper)
 
-    def give_up_margins(self) -> bool:
-        """Stop aiming inside the rows, which may have no room; return whether that is a change."""
-        aimed, self._aims_inside, self._has_room = self._aims_inside, False, False
-        return aimed
+    def give_up_margins(self) -> None:
+        """Stop aiming inside the rows, which may have no room."""
+        self._aims_inside = self._has_room = False
 
     @cached_property
     def _needs_margin(self) -> Array:
