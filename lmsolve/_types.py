@@ -1,4 +1,4 @@
-"""Type aliases and constants that every layer shares."""
+"""Type aliases, constants and the inner product that every layer shares."""
 
 from typing import Any, TypeAlias
 
@@ -11,3 +11,8 @@ Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return ``a @ b`` without waking the BLAS's threads, which cost more than they save here."""
+    return float(a.dot(b) if len(a) < 8192 else np.einsum("i,i->", a, b))

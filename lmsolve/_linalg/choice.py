@@ -48,7 +48,7 @@ def _by_fill(jacobian: sp.csr_array) -> type[System]:
         envelope = profile(system.hessian)
         if envelope.stays_sparse:
             return SparseSystem
-        fallback = SparseSystem if envelope.suits_band and envelope.bandwidth < n / 3 else None
+        fallback = SparseSystem if envelope.has_small_separators else None
     else:
         fallback = None
     try:  # A well-conditioned system needs no factors at all.

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, svd
+from scipy.linalg import blas, lapack, svd
 
 from lmsolve._linalg.system import System
 from lmsolve._types import EPS, Array, Matrix
@@ -11,6 +11,7 @@ from lmsolve._types import EPS, Array, Matrix
 # Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
 LEAST_PIVOT = 1e-9
 _LEAST_SIZE_FOR_LU = 40
+_MOST_UNTHREADED = 48
 
 
 class DenseSystem(System):
@@ -34,6 +35,9 @@ class DenseSystem(System):
             self._hessian = gram
         return self._hessian
 
+    def rough_curve(self, p: Array) -> Array:
+        return self.curve(p) if self._is_wide else self.hessian @ p
+
     def is_easy(self, damping: float) -> bool:
         if damping == 0 and self._suits_lu:
             return self._lu is not None
@@ -45,8 +49,8 @@ class DenseSystem(System):
                 return lapack.dgetrs(*self._lu, -residual, trans=1)[0]
         elif (factor := self._cholesky(damping)) is not None:
             if self._is_wide:
-                return self.gradient(lapack.dpotrs(factor, -residual)[0])
-            return lapack.dpotrs(factor, -gradient)[0]
+                return self.gradient(cholesky_solve(factor, -residual))
+            return cholesky_solve(factor, -gradient)
         left, values, right = self.svd
         return (values / (values * values + damping) * -(residual @ left)) @ right
 
@@ -54,8 +58,9 @@ class DenseSystem(System):
     def svd(self) -> tuple[Array, Array, Array]:
         """The singular triplets of A that stand above rounding."""
         scaled = self._scaled()
-        left, values, right, failed = lapack.dgesdd(scaled, full_matrices=False)
-        if failed:
+        try:
+            left, values, right = np.linalg.svd(scaled, full_matrices=False)
+        except np.linalg.LinAlgError:
             left, values, right = svd(scaled, full_matrices=False, lapack_driver="gesvd")
         rank = np.count_nonzero(values > 4 * EPS * np.sqrt(len(self.scale)) * values[0])
         return left[:, :rank], values[:rank], right[:rank]
@@ -91,13 +96,31 @@ def shifted(matrix: Array, diagonal: Array | float) -> Array:
     return total
 
 
-def safe_cholesky(gram: Array) -> Array | None:
-    """Return the upper factor of `gram`, or None if it is too ill-conditioned to be of use."""
-    factor, failed = lapack.dpotrf(gram.T)
-    pivots = factor.diagonal()
-    if failed or np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()):
+def cholesky(gram: Array) -> Array | None:
+    """Return the upper factor in Fortran order, or None if `gram` is not positive definite.
+
+    NumPy and SciPy each bring a BLAS, whose threads spin after a call and hold up the other's for
+    milliseconds. Users' models call NumPy's, so SciPy's gets only work too small to be threaded.
+    """
+    if len(gram) <= _MOST_UNTHREADED:
+        factor, failed = lapack.dpotrf(gram.T)
+        return None if failed else factor
+    try:
+        return np.linalg.cholesky(gram.T).T
+    except np.linalg.LinAlgError:
         return None
-    return factor
+
+
+def cholesky_solve(factor: Array, rhs: Array) -> Array:
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))  # Unlike dpotrs, never threaded.
+
+
+def safe_cholesky(gram: Array) -> Array | None:
+    """Return the factor of `gram`, or None if it is too ill-conditioned to be of use."""
+    if (factor := cholesky(gram)) is None:
+        return None
+    pivots = factor.diagonal()
+    return None if np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()) else factor
 
 
 def _as_array(matrix: Matrix) -> Array:

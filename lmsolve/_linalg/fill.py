@@ -4,49 +4,49 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lmsolve._types import Array
 
-MOST_STORED = 100_000_000  # Entries of a dense or banded factor: 800 MB.
+MOST_STORED = 100_000_000  # Entries of a dense factor: 800 MB.
 _MOST_HUBS = 3000
 
 
 class Profile(NamedTuple):
-    """The envelope of a matrix in a good order, less any hubs: rows far fuller than the rest."""
+    """The envelope of a matrix in a good order, less any hubs: rows far fuller than the rest.
 
-    order: Array
-    bandwidth: int
-    mean_width: float
+    Its mean width is about the size of the separators, which become dense blocks of the factor.
+    """
+
+    size: int
+    width: float
     has_hubs: bool
     degree: float
 
     @property
     def stays_sparse(self) -> bool:
-        """Whether the graph is like a tree or a planar mesh, which minimum degree orders well."""
-        return self.degree <= 4 or self.mean_width <= 4 * np.sqrt(len(self.order))
+        """Whether the graph is like a tree or a planar mesh."""
+        return self.degree <= 4 or self.width <= 4 * np.sqrt(self.size)
 
     @property
-    def suits_band(self) -> bool:
-        """Whether to pay for the zeros in a band: LAPACK's flops are far cheaper than sparse ones."""
-        return (
-            not self.has_hubs
-            and self.bandwidth <= 4 * self.mean_width + 8
-            and (self.degree > 4 or self.bandwidth <= 32)
-            and self.bandwidth * len(self.order) <= MOST_STORED
-        )
+    def has_small_separators(self) -> bool:
+        return self.width <= min(self.size / 8, 2500)
+
+    @property
+    def suits_fronts(self) -> bool:
+        return self.degree > 4 and self.width > 200 and not self.has_hubs
 
 
 def profile(matrix: sp.csr_array) -> Profile:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     degrees = np.diff(matrix.indptr)
     hubs = degrees > max(20 * np.median(degrees), 50)
     has_hubs = 0 < np.count_nonzero(hubs) <= _MOST_HUBS
     if has_hubs:
         matrix = matrix[~hubs][:, ~hubs]
     n = matrix.shape[0]
-    orders = np.arange(n), reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    order, widths = min(((o, _widths(matrix, o)) for o in orders), key=lambda pair: pair[1].max())
-    return Profile(order, int(widths.max()), float(widths.mean()), has_hubs, matrix.nnz / n)
+    width = _widths(matrix, reverse_cuthill_mckee(matrix, symmetric_mode=True)).mean()
+    return Profile(n, float(width), has_hubs, matrix.nnz / n)
 
 
 def _widths(matrix: sp.csr_array, order: Array) -> Array:

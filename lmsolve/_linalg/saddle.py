@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from lmsolve._linalg.factors import BandedCholesky, DenseCholesky, Factoriser, SparseLDL
+from lmsolve._linalg.factors import DenseCholesky, Factoriser, SparseLDL
 from lmsolve._linalg.fill import profile
 from lmsolve._types import Array, Matrix
 
@@ -49,8 +49,10 @@ class SaddleSolver:
         self._matrix = matrix
 
     def _plan(self, matrix: sp.csr_array) -> Factoriser:
-        if self._is_bordered and (envelope := profile(matrix)).suits_band:
-            return BandedCholesky(matrix, envelope.order)
+        if self._is_bordered and matrix.shape[0] > 1000 and profile(matrix).suits_fronts:
+            from lmsolve._linalg.multifrontal import Multifrontal  # It imports csgraph, slowly.
+
+            return Multifrontal(matrix)
         return SparseLDL(matrix)
 
     def factor(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array, Matrix, inner
 
 
 class System(ABC):
@@ -53,6 +53,10 @@ class System(ABC):
         """Return ``H @ p``."""
         return self.gradient(self.image(p))
 
+    def rough_curve(self, p: Array) -> Array:
+        """Return ``H @ p`` the quickest way, which may lose the directions of least curvature."""
+        return self.curve(p)
+
 
 class Unfinished(Exception):
     """An iterative solve ran out of iterations; `p` is what it had reached."""
@@ -71,16 +75,16 @@ def refined(
     """
     curved = system.curve(p) + damping * p
     residual = -gradient - curved
-    negligible = 1e-12 * abs(p @ curved)
+    negligible = 1e-12 * abs(inner(p, curved))
     direction, previous = np.zeros_like(p), 1.0
     for _ in range(50):
         correction = solve(residual)
-        size = residual @ correction
+        size = inner(residual, correction)
         if not size > negligible:
             break
         direction = correction + size / previous * direction
         curved = system.curve(direction) + damping * direction
-        curvature = direction @ curved
+        curvature = inner(direction, curved)
         if not curvature > 1e-10 * size:  # The direction is in the null space of A.
             break
         p, residual = p + size / curvature * direction, residual - size / curvature * curved

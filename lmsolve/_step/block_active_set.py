@@ -7,16 +7,18 @@ guess the exchange of sides takes dozens of factorisations, or cycles.
 import numpy as np
 
 from lmsolve._errors import BackendError
+from lmsolve._linalg.dense import DenseSystem
 from lmsolve._linalg.dense_qp import QPSolution
 from lmsolve._linalg.saddle import SaddleSolver
 from lmsolve._linalg.system import refined
 from lmsolve._projection.region import Region
-from lmsolve._step.interior_point import Interior, central_path
+from lmsolve._step.interior_point import CentralPath, Interior
 from lmsolve._step.model import Model, Step
 from lmsolve._step.sides import Frame, Sides
 from lmsolve._types import EPS, Array
 
 _MOST_EXCHANGES = 12
+_MOST_DENSE_EXCHANGES = 60  # A dense face costs far less than the whole.
 
 
 class BlockActiveSet:
@@ -35,7 +37,7 @@ class BlockActiveSet:
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
         found = (
-            None if self._active is None else self._exchange(model, damping, sides, self._active)
+            None if self._active is None else self._exchange(model, damping, sides, self._active, 0 * model.x)
         )
         if found is None:
             found, gap = self._from_interior(model, damping, sides)
@@ -44,16 +46,18 @@ class BlockActiveSet:
     def _from_interior(
         self, model: Model, damping: float, sides: Sides
     ) -> tuple[QPSolution, float]:
-        wanted = 1e-4
+        wanted, guess = 1e-3, np.zeros(len(sides.lower))
         best: Interior | None = None
-        for point in central_path(model, damping, sides, self._saddle):
+        for point in CentralPath(model, damping, sides, self._saddle):
             self._nit += 1
             best = point if best is None or point.gap < best.gap else best
             is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * model.negligible)
-            if is_done or point.gap <= wanted * point.decrease:
-                if (found := self._exchange(model, damping, sides, point.active)) is not None:
+            is_steady = np.count_nonzero(point.active != guess) <= 0.15 * np.count_nonzero(guess)
+            guess = point.active
+            if is_done or (is_steady and point.gap <= wanted * point.decrease):
+                if (found := self._exchange(model, damping, sides, guess, point.p)) is not None:
                     return found, 0.0
-                wanted = 1e-3 * point.gap / max(point.decrease, point.gap)
+                wanted = 1e-2 * point.gap / max(point.decrease, point.gap)
             if is_done:
                 break
         if best is None or best.gap > max(0.1 * best.decrease, 1e3 * model.negligible):
@@ -69,51 +73,70 @@ class BlockActiveSet:
         return QPSolution(best.p, multipliers, 0), best.gap
 
     def _exchange(
-        self, model: Model, damping: float, sides: Sides, active: Array
+        self, model: Model, damping: float, sides: Sides, active: Array, start: Array
     ) -> QPSolution | None:
         """Hold the violated sides and release the needless ones, until there are neither."""
         is_equality = self._frame.is_equality
         active = np.where(is_equality, 1.0, active)
         rounding = EPS * np.abs(model.x * model.system.scale).max()
-        fewest, strikes = np.inf, 0
-        for _ in range(_MOST_EXCHANGES):
-            self._nit += 1
-            p, multipliers = self._on_face(model, damping, sides, active)
-            values = np.append(p, sides.rows @ p)
-            slack = 1e-10 * np.abs(p).max() + rounding
-            beyond = (values > sides.upper + slack) * 1.0 - (values < sides.lower - slack)
-            needless = (active * multipliers < -1e-11 * np.abs(model.gradient).max()) & ~is_equality
-            changes = np.count_nonzero(beyond) + np.count_nonzero(needless)
+        inside = np.concatenate((start, sides.rows @ start)).clip(sides.lower, sides.upper)
+        fewest, is_wary, is_exact = np.inf, False, False
+        for _ in range(_MOST_DENSE_EXCHANGES if isinstance(model.system, DenseSystem) else _MOST_EXCHANGES):
+            if not is_exact:
+                self._nit += 1
+                face = _Face(model, damping, sides, active, self._saddle)
+            p, multipliers = face.refined() if is_exact else face.solution
             if not np.isfinite(p).all():
                 return None
-            if changes == 0:
+            values = np.concatenate((p, sides.rows @ p))
+            slack = 1e-10 * np.abs(p).max() + rounding
+            beyond = (values > sides.upper + slack) * 1.0 - (values < sides.lower - slack)
+            strain = np.where(is_equality, 0.0, -active * multipliers)
+            needless = strain > 1e-11 * np.abs(model.gradient).max()
+            changes = np.count_nonzero(beyond) + np.count_nonzero(needless)
+            if changes == 0 and is_exact:
                 self._active = active
                 signed = active * np.maximum(active * multipliers, 1e-300)
                 return QPSolution(p, np.where(is_equality, multipliers, signed), 0)
-            strikes += changes >= fewest
-            if strikes > 2:
-                return None
+            is_exact, is_wary = changes == 0, is_wary or changes > fewest
             fewest = min(fewest, changes)
+            if is_wary and beyond.any():  # Hold only the first sides on the way there.
+                limits = np.where(beyond > 0, sides.upper, sides.lower)
+                shares = np.where(beyond != 0, (limits - inside) / (values - inside), np.inf).clip(0)
+                inside = inside + shares.min() * (values - inside)
+                beyond, needless = beyond * (shares <= 1.5 * shares.min()), needless & False
+            elif is_wary:  # Sides that are nearly parallel, released together, overshoot together.
+                inside, needless = values, needless & (strain > 0.3 * strain.max())
             active = np.where(needless, 0.0, np.where(active == 0, beyond, active))
         return None
 
-    def _on_face(
-        self, model: Model, damping: float, sides: Sides, active: Array
-    ) -> tuple[Array, Array]:
-        n, system, rows = len(model.x), model.system, sides.rows
+
+class _Face:
+    """The subproblem with the active sides held as equalities, and the others left out."""
+
+    def __init__(
+        self, model: Model, damping: float, sides: Sides, active: Array, saddle: SaddleSolver
+    ) -> None:
+        n = len(model.x)
+        self._model, self._damping, self._rows, self._is_fixed = model, damping, sides.rows, active[:n] != 0
         limits = np.where(active > 0, sides.upper, np.where(active < 0, sides.lower, 0.0))
-        is_held = active[n:] != 0
-        solve = self._saddle.factor(damping, np.where(is_held, 0.0, np.inf), active[:n] == 0)
+        is_held, p = active[n:] != 0, limits[:n]
+        self._solve = saddle.factor(damping, np.where(is_held, 0.0, np.inf), ~self._is_fixed)
+        move, y = self._solve(-self._slope(p), (limits[n:] - sides.rows @ p) * is_held)
+        self.solution = self._with_multipliers(p + move, y)
 
-        def slope(p: Array) -> Array:
-            return model.gradient + system.curve(p) + damping * p
-
-        p = limits[:n]
-        move, y = solve(-slope(p), (limits[n:] - rows @ p) * is_held)
+    def refined(self) -> tuple[Array, Array]:
+        p, y = self.solution[0], self.solution[1][len(self._is_fixed) :]
         # With the rows' force taken out, what is left to refine is small and does not cancel.
-        rest, zeros = model.gradient + y @ rows, np.zeros(len(y))
-        p = refined(system, damping, rest, p + move, lambda top: solve(top, zeros)[0])
-        return p, np.append(-(slope(p) + y @ rows) * (active[:n] != 0), y)
+        rest, zeros = self._model.gradient + y @ self._rows, np.zeros(len(y))
+        p = refined(self._model.system, self._damping, rest, p, lambda top: self._solve(top, zeros)[0])
+        return self._with_multipliers(p, y)
+
+    def _slope(self, p: Array) -> Array:
+        return self._model.gradient + self._model.system.rough_curve(p) + self._damping * p
+
+    def _with_multipliers(self, p: Array, y: Array) -> tuple[Array, Array]:
+        return p, np.concatenate((-(self._slope(p) + y @ self._rows) * self._is_fixed, y))
 
 
 def _has_inequalities(sides: Sides) -> bool:

@@ -44,7 +44,7 @@ class Splitting:
             stiffness = self._penalty * metric
             normal = stiffness * (v - p)
             if nit % _CHECK_EVERY == 0:
-                curved = system.curve(p) + damping * p
+                curved = system.rough_curve(p) + damping * p
                 error = curved + gradient + normal
                 gap = first_order_gap(error, p, curved)
                 decrease = -p @ (gradient + 0.5 * curved)
