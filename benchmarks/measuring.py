@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 SETTLE = 0.2  # Seconds for one BLAS's spinning threads to rest before the next contender.
 LONG_RUN = 2.0  # A run this long is timed once: warming up would change little.
 REPEAT_FOR = 0.5
+ROUNDS = 5
 
 
 def once(call):
@@ -41,6 +42,21 @@ def timed(call):
     """Return the typical time of a call, and its result."""
     first, result = once(call)
     return repeated(call, first), result
+
+
+def alternated(*calls):
+    """Return the median time of each call over rounds in turn, so that all share a slow spell."""
+    times = [[] for _ in calls]
+    for _ in range(ROUNDS):
+        for call, seen in zip(calls, times, strict=True):
+            sleep(SETTLE)
+            spent = 0.0
+            while spent < REPEAT_FOR / ROUNDS:
+                start = perf_counter()
+                call()
+                seen.append(perf_counter() - start)
+                spent += seen[-1]
+    return [statistics.median(seen) for seen in times]
 
 
 class Stopwatch:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from benchmarks.data import Unavailable
-from benchmarks.measuring import once, repeated, timed_with_share
+from benchmarks.measuring import LONG_RUN, alternated, once, repeated, timed_with_share
 from benchmarks.records import Entry, Figure
 
 TIGHTEST = 12
@@ -36,6 +36,7 @@ class Track:
 
     slow_peers: bool = False
     needed: dict = field(default_factory=dict)  # Digits of tolerance, by race and peer.
+    _calls: dict = field(default_factory=dict)
 
     def race(self, title, ours, peers, judge, at_least=None, at_most=None):
         """Return lmsolve's speed-up over the fastest peer, or with `at_most`, the inverse.
@@ -62,6 +63,10 @@ class Track:
             figure.note = "no peer counts"
             return figure
         fastest = min(rivals, key=lambda entry: entry.seconds)
+        if fastest.seconds < LONG_RUN:
+            pair = partial(ours, lambda function: function), self._calls[title, fastest.name]
+            seconds, fastest.seconds = alternated(*pair)
+            entries[0].seconds = seconds
         figure.against = fastest.name
         figure.value = fastest.seconds / seconds if at_most is None else seconds / fastest.seconds
         return figure
@@ -79,6 +84,7 @@ class Track:
                 notes.append(f"tolerance {tol:.0e}")
         except Unavailable as reason:
             return Entry(peer.name, fault=str(reason)), None
+        self._calls[title, peer.name] = call
         seconds = first if judge(answer) else repeated(call, first)
         return Entry(peer.name, seconds, note="; ".join(filter(None, notes))), answer
 

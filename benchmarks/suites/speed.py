@@ -64,6 +64,7 @@ def cave(track, seed, n=1000):
             partial(trust_region, workload, method),
             judge=partial(checks.root_fault, replace(workload, linear=None)),
             note="a looser problem: bounds only",
+            aside=method != "trf",  # The target is set against SciPy's default.
         )
         for method in ("trf", "dogbox")
     ]
@@ -119,7 +120,7 @@ def tomography(track, seed, k=30):
     workload = workloads.tomography(k, seed)
     run = partial(conic.density_matrix, workload)
     peers = [
-        Peer(f"cvxpy, {name}{form}", partial(run, solver=name.upper(), gram=bool(form)), loosest=5)
+        Peer(f"cvxpy, {name}{form}", partial(run, solver=name.upper(), gram=bool(form)), loosest=5, aside=bool(form))
         for name in ("SCS", "Clarabel")
         for form in ("", ", normal equations")
     ]

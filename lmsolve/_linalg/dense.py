@@ -29,9 +29,8 @@ class DenseSystem(System):
     @property
     def hessian(self) -> Array:
         if self._hessian is None:
-            gram = _as_array(self.jacobian.T @ self.jacobian)
-            gram /= self.scale
-            gram /= self.scale[:, None]
+            gram = _as_array(self.jacobian.T.dot(self.jacobian))
+            gram /= self.scale[:, None] * self.scale
             self._hessian = gram
         return self._hessian
 

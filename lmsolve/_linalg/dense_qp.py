@@ -7,9 +7,9 @@ import numpy as np
 
 from lmsolve._types import Array
 
-_EQUALITY = 5  # DAQP's flags for a constraint: active and immutable.
-_LOWER_ACTIVE = 3
-_UPPER_ACTIVE = 1
+# DAQP's flags for a constraint: 1 active, 2 at its lower side, 4 immutable.
+_EQUALITY = np.intc(5)
+_BY_SIGN = np.array([0, 1, 3], dtype=np.intc)
 
 
 class QPSolution(NamedTuple):
@@ -33,11 +33,9 @@ def solve_dense_qp(
     DAQP's tolerances are absolute, so scale the rows and the solution to about 1. Return None
     unless DAQP reports an optimum.
     """
-    sense = np.zeros(len(lower), dtype=np.intc)
+    sense = (lower == upper) * _EQUALITY
     if warm_multipliers is not None:
-        sense[warm_multipliers > 0] = _UPPER_ACTIVE
-        sense[warm_multipliers < 0] = _LOWER_ACTIVE
-    sense[lower == upper] = _EQUALITY
+        sense |= _BY_SIGN.take(np.sign(warm_multipliers).astype(np.intp), mode="wrap")
     x, value, flag, info = daqp.solve(
         hessian, gradient, rows, upper, lower, sense, primal_tol=tolerance, eps_prox=0
     )

@@ -12,6 +12,8 @@ _NORM_PROBES = 6
 
 def column_norms(matrix: Matrix) -> Array:
     if isinstance(matrix, np.ndarray):
+        if matrix.size < 5000:  # Its strided loops lose on large arrays.
+            return np.sqrt(np.vecdot(matrix, matrix, axis=0))
         return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     if sp.issparse(matrix):
         return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))

@@ -14,7 +14,7 @@ from lmsolve._methods.run import Ending, Run
 from lmsolve._methods.secant import Secant
 from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.trials import Trial
-from lmsolve._methods.trust_region import TrustRegion, first_radius
+from lmsolve._methods.trust_region import TrustRegion, first_region
 from lmsolve._step.choice import choose_stepper
 from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
@@ -61,11 +61,12 @@ class Descent:
                 model = secant.augmented(model)
             trust = trust or self._first_trust(model)
             if self.is_cautious:
-                trust.limit(0.5 * float(np.linalg.norm(model.system.scale * self.modeller.sizes)))
+                size = float(np.linalg.norm(model.system.scale * self.modeller.sizes))
+                trust.radius = min(trust.radius, 0.5 * size)
             step = trust.step(model)
-            verdict = tolerances.verdict(model, step)
+            verdict = tolerances.verdict(step)
             is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)
-            trial = self._try(model, step, trust, is_final=bool(verdict), is_faint=is_faint)
+            trial = self._try(model, step, is_final=bool(verdict), is_faint=is_faint)
             if not (verdict or is_faint) and self._blames(trial, trust):
                 continue
             ratio = self._take(trial, is_faint)
@@ -82,30 +83,18 @@ class Descent:
         return ending
 
     def _first_trust(self, model: Model) -> TrustRegion:
-        radius = first_radius(model)
-        if self.run.objective.differences and not self.run.history and not model.system.is_easy(0):
-            # Only their errors tell twin columns apart, and an undamped step would follow those.
-            trust = TrustRegion(self.stepper, radius)
-            trust.limit(self.stepper.solve(model, 1e-3).length, 1e-3)
-            return trust
-        return TrustRegion(self.stepper, radius)
+        run = self.run
+        is_blurred = run.objective.differences is not None and not run.history
+        return first_region(self.stepper, model, is_blurred and not model.system.is_easy(0.0))
 
-    def _try(
-        self, model: Model, step: Step, trust: TrustRegion, *, is_final: bool, is_faint: bool
-    ) -> Trial:
-        run, weights = self.run, self.modeller.row_weights
+    def _try(self, model: Model, step: Step, *, is_final: bool, is_faint: bool) -> Trial:
+        run = self.run
         if not step.decrease > 0 or (is_final and run.is_spent):
             return trials.untried(run, step)
         trial = trials.tried(run, step)
-        if is_final or is_faint or model is not self.plain:
+        if trial.ratio >= 0.5 or is_final or is_faint or model is not self.plain:
             return trial
-        if trust.is_beyond(step):  # Such a step counts only if the model held all the way.
-            surprise = np.linalg.norm(trials.nonlinear_part(run, trial, weights))
-            is_sound = surprise <= 0.02 * math.sqrt(step.curvature)
-            return trial if is_sound else trials.untried(run, step)
-        return (
-            trial if trial.ratio >= 0.5 else trials.bent(run, self.stepper, model, trial, weights)
-        )
+        return trials.bent(run, self.stepper, model, trial, self.modeller.row_weights)
 
     def _blames(self, trial: Trial, trust: TrustRegion) -> bool:
         """Refuse a trial in which some variables moved too far, and hold them back from now on."""

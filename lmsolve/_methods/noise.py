@@ -7,7 +7,7 @@ import numpy as np
 from lmsolve._linalg.matrices import row_sizes
 from lmsolve._methods.run import Run
 from lmsolve._residuals.objective import Iterate
-from lmsolve._types import Array
+from lmsolve._types import Array, inner
 
 _COARSEST = 1e-5  # Beyond this, roughness is the function's own and not its arithmetic's.
 
@@ -16,14 +16,14 @@ class Noise:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._precision = run.objective.function.precision
-        self._first_norm = math.sqrt(run.here.f.dot(run.here.f))
+        self._first_norm = math.sqrt(inner(run.here.f, run.here.f))
         self._measured = 0.0  # The norm of the noise in the residuals.
 
     def hides(self, change: float, here: Iterate, norms: Array) -> bool:
         """Whether such a change in the cost could be rounding; most calls need only the norms."""
         effects = norms * here.x
-        size = math.sqrt(effects.dot(effects) * len(norms))
-        pull = math.sqrt(here.pull.dot(here.pull))
+        size = math.sqrt(inner(effects, effects) * len(norms))
+        pull = math.sqrt(inner(here.pull, here.pull))
         if change > (self._precision * (size + 4 * pull) + self._measured) * pull:
             return False
         return change <= self.in_cost(here)

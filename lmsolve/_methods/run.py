@@ -9,7 +9,7 @@ import numpy as np
 from lmsolve._projection.region import Region
 from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._status import Status
-from lmsolve._types import Array
+from lmsolve._types import Array, inner
 
 
 class Ending(NamedTuple):
@@ -60,7 +60,7 @@ class Run:
 
     def root_found(self) -> Ending | None:
         fatol, f = self.limits.fatol, self.here.f
-        if fatol is None or (norm := math.sqrt(f.dot(f))) > fatol:
+        if fatol is None or (norm := math.sqrt(inner(f, f))) > fatol:
             return None
         self.best = self.here
         return Ending(Status.ROOT, f"A root: norm(fun) = {norm:.3g} <= `fatol` = {fatol:.3g}.")
@@ -108,7 +108,7 @@ class Run:
             {
                 "cost": iterate.cost,
                 "optimality": optimality(iterate.gradient, normal),
-                "step_norm": math.sqrt(moved.dot(moved)),
+                "step_norm": math.sqrt(inner(moved, moved)),
                 "damping": damping,
                 "inner_iterations": inner_iterations,
                 "projection_gap": projection_gap,
@@ -135,4 +135,5 @@ class Run:
 
 def optimality(gradient: Array, normal: Array | None) -> float:
     """Return the largest entry of the gradient that the constraints do not balance."""
-    return float(np.maximum.reduce(np.abs(gradient if normal is None else gradient + normal)))
+    sizes = np.abs(gradient if normal is None else gradient + normal)
+    return float(sizes[sizes.argmax()])  # Several times as quick as `max` on a short vector.

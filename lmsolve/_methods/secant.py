@@ -31,7 +31,7 @@ class Secant:
         image = step.image if was_plain else plain.system.image(step.p)
         predicted = -plain.gradient.dot(step.p) - 0.5 * image.dot(image)
         if self._term is None:
-            if abs(actual - predicted) < 0.05 * predicted:
+            if abs(actual - predicted) < 0.1 * predicted:
                 return None
             self._term = np.zeros((len(new.x), len(new.x)))
         s, y = new.x - old.x, new.gradient - old.gradient

@@ -8,7 +8,7 @@ from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
 from lmsolve._status import Status
-from lmsolve._step.model import Model, Step
+from lmsolve._step.model import Step
 from lmsolve._types import EPS
 
 FTOL, XTOL, GTOL = 1e-11, 1e-10, 1e-10
@@ -23,6 +23,9 @@ class Tolerances:
         self._seeks_root = limits.fatol is not None
         if self._seeks_root:  # Loose tolerances must not end the search.
             self.ftol, self._xtol, self._gtol = FTOL, 0.0, 0.0
+        self._last = (0.0, 0.0)  # The cost before the last step, and its decrease if undamped.
+        # The errors of differences make the rate of convergence erratic.
+        self._may_foresee = not self._seeks_root and run.objective.differences is None
         self.is_tight = self.ftol < _RESOLVED_FTOL
 
     def zero_cost(self) -> Ending | None:
@@ -30,15 +33,18 @@ class Tolerances:
             return None
         return Ending(Status.GTOL, "`gtol` is met: the cost and its gradient are zero.")
 
-    def verdict(self, model: Model, step: Step) -> Ending | None:
+    def verdict(self, step: Step) -> Ending | None:
         """Judge the point by its undamped step. A damped one is short for other reasons."""
+        level, last = self._modeller.level, self._last
+        self._last = self._run.here.cost, 0.0 if step.damping else step.decrease
         if step.damping:
             return None
-        level = self._modeller.level
         share = step.promise / level if level else 0.0
         if share <= self._gtol and (cosine := self._cosine(step)) <= self._gtol:
             message = f"the scaled projected gradient is {cosine:.2g}, within `gtol`"
             return Ending(Status.GTOL, f"Converged: {message} = {self._gtol:.2g}.")
+        if self.ftol < share <= 1e3 * self.ftol and self._may_foresee:
+            share = min(share, self._share_after(step, *last))
         is_flat, is_short = share <= self.ftol and not self.is_tight, self._is_short(step)
         if not (is_flat or is_short):
             return None
@@ -48,6 +54,12 @@ class Tolerances:
             return Ending(Status.FTOL_AND_XTOL, f"Converged: {flat}, and {short}.")
         status, reason = (Status.FTOL, flat) if is_flat else (Status.XTOL, short)
         return Ending(status, f"Converged: {reason}.")
+
+    def _share_after(self, step: Step, last_cost: float, last_decrease: float) -> float:
+        """Foresee what will be on offer after this step, if the steps keep shrinking so fast."""
+        if not (last_decrease > 0 and last_cost - self._run.here.cost > 0.9 * last_decrease):
+            return math.inf
+        return (step.promise * step.promise / last_decrease + step.gap) / self._modeller.level
 
     def is_futile(self, step: Step, ratio: float, is_faint: bool) -> bool:
         """Whether a step did poorly though it was so short that a shorter one cannot matter."""
@@ -74,11 +86,12 @@ class Tolerances:
     def _is_short(self, step: Step) -> bool:
         if not self._xtol or step.gap > max(step.curvature, step.decrease):
             return False
-        x, change = self._run.here.x, np.abs(step.x - self._run.here.x)
-        if np.count_nonzero(change > 2 * self._xtol * self._modeller.reach):  # The quick no.
+        x, reach = self._run.here.x, self._modeller.reach
+        if abs(step.x[0] - x[0]) > (self._xtol + 8 * EPS) * reach[0]:  # The quick no.
             return False
+        change = np.abs(step.x - x)
         # A variable that goes to zero never settles relative to itself.
-        return bool((change <= self._xtol * np.abs(x) + 8 * EPS * self._modeller.reach).all())
+        return bool((change <= self._xtol * np.abs(x) + 8 * EPS * reach).all())
 
     def _cosine(self, step: Step) -> float:
         """Return the greatest cosine between the residuals and a column, less the constraints."""

@@ -34,11 +34,6 @@ def untried(run: Run, step: Step) -> Trial:
     return Trial(Point(step.x, run.here.f, math.inf, None), step, 0.0)
 
 
-def nonlinear_part(run: Run, trial: Trial, row_weights: Array | float) -> Array:
-    """Return the change in the residuals that the model did not foresee."""
-    return (trial.point.f - run.here.f) * row_weights - trial.step.image
-
-
 def bent(
     run: Run, stepper: Stepper, model: Model, trial: Trial, row_weights: Array | float
 ) -> Trial:
@@ -50,7 +45,7 @@ def bent(
         step = trial.step
         if trial.ratio >= 0.5 or trial.point.cost == math.inf or run.is_spent:
             break
-        curvature = nonlinear_part(run, trial, row_weights)
+        curvature = (trial.point.f - run.here.f) * row_weights - step.image
         residual = model.residual + curvature
         shifted = model._replace(residual=residual, gradient=model.system.gradient(residual))
         second = stepper.solve(shifted, step.damping)

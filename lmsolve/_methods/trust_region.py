@@ -3,43 +3,39 @@
 import math
 
 from lmsolve._step.model import Model, Step, Stepper
+from lmsolve._types import inner
 
 _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
+_HEAVY = 1e-2  # A damping, beside columns of length 1.
 
 
-def first_radius(model: Model) -> float:
-    """Let the variables change by a part of their size, unless that could not dent the residuals."""
+def first_region(stepper: Stepper, model: Model, has_twins: bool) -> "TrustRegion":
+    """Return the region to start in. Twins are columns that only their errors tell apart."""
     scaled = model.x * model.system.scale
-    size, residual = math.sqrt(scaled.dot(scaled)), math.sqrt(model.residual.dot(model.residual))
-    if size <= 1e-3 * residual:
-        return 10 * residual
+    size, residual = math.sqrt(inner(scaled, scaled)), math.sqrt(inner(model.residual, model.residual))
     # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
-    return (0.3 if len(scaled) <= 50 else 10.0) * size
+    if len(scaled) > 50:
+        return TrustRegion(stepper, max(100 * size, 10 * residual), 0.0)
+    if size <= 1e-3 * residual:  # A change of x by its own size could not dent the residuals.
+        if has_twins and (length := stepper.solve(model, 1e-3).length) > 0:
+            return TrustRegion(stepper, length, 1e-3)
+        return TrustRegion(stepper, 10 * residual, 0.0)
+    steepness = math.sqrt(inner(model.gradient, model.gradient)) / (0.5 * size)
+    return TrustRegion(stepper, 0.5 * size, 0.3 * steepness if steepness > 0.1 else 0.0)
 
 
 class TrustRegion:
-    def __init__(self, stepper: Stepper, radius: float) -> None:
+    def __init__(self, stepper: Stepper, radius: float, damping: float) -> None:
         self.stepper, self.radius = stepper, radius
-        self._damping = 0.0
-        self._is_first = True
-
-    def is_beyond(self, step: Step) -> bool:
-        """Whether this is the first step, which may go well past the radius, and has done so."""
-        return self._is_first and step.length > _LONGEST * self.radius
-
-    def limit(self, radius: float, damping: float = 0.0) -> None:
-        """Keep the next step within this radius, for which that damping is a good guess."""
-        if radius > 0:
-            self.radius, self._damping = min(self.radius, radius), max(self._damping, damping)
-            self._is_first = False
+        self._damping = damping  # The first guess for the next step.
 
     def reset(self, radius: float) -> None:
-        self.radius, self._damping, self._is_first = radius, 0.0, False
+        self.radius, self._damping = radius, 0.0
 
     def step(self, model: Model) -> Step:
-        """Return the undamped step if it fits, and otherwise one that is about as long as fits."""
+        """Return a step within the radius, with about the least damping that keeps it there."""
         step = self.stepper.solve(model, self._damping)
-        if self._is_first and step.length <= 100 * self.radius:
+        if step.damping > 0.1 * _HEAVY and 0.05 * self.radius < step.length < self.radius:
             return step
         long: Step | None = None
         short: Step | None = None
@@ -79,19 +75,17 @@ class TrustRegion:
         return long.damping * (short.damping / long.damping) ** min(max(share, 0.1), 0.9)
 
     def update(self, step: Step, ratio: float) -> None:
-        was_beyond, self._is_first = self.is_beyond(step), False
-        if was_beyond and ratio <= 0:
-            pass  # It says nothing about the radius.
-        elif ratio < 0.25:
-            # The minimum of a parabola along the step, within limits.
-            self.radius = min(step.length, self.radius) * max(
-                1 / (2 - ratio) if ratio < 0 else 0.5, 0.2
-            )
+        miss = abs(1 - ratio)
+        if ratio < 0.25:  # Go to the minimum of a parabola along the step, within limits.
+            share = max(1 / (2 - ratio), 0.2) if ratio < 0 else 0.5
+            self.radius = share * min(step.length, self.radius)
         elif ratio > 0.75:
-            growth = 10 if abs(1 - ratio) < 1e-3 else 3 if abs(1 - ratio) < 0.05 else 2
+            growth = 100 if miss < 1e-6 else 10 if miss < 1e-3 else 3 if miss < 0.05 else 2
             self.radius = max(self.radius, growth * step.length)
-        is_rejected = ratio <= 0
-        self._damping = _damping_for(step, self.radius) if step.damping or is_rejected else 0.0
+        self._damping = _damping_for(step, self.radius) if step.damping or ratio <= 0 else 0.0
+        if step.damping > _HEAVY and miss >= 1e-6:
+            # A damped step says little of the directions that it left out, so ease off by stages.
+            self._damping = max(self._damping, 0.1 * step.damping)
 
 
 def _damping_for(step: Step, length: float) -> float:

@@ -63,7 +63,7 @@ class Polyhedron:
     def products(self, x: Array) -> Array:
         """Return ``rows @ x``, summing long rows in pairs: a running sum can drift past 1e-12."""
         if len(x) <= _LONG_ROW or not self.has_rows:
-            return self.rows @ x
+            return self.rows.dot(x)
         if isinstance(self.rows, np.ndarray):
             return np.array([(row * x).sum() for row in self.rows])
         return np.add.reduceat(self.rows.data * x[self.rows.indices], self.rows.indptr[:-1])

@@ -98,7 +98,7 @@ class ResidualFunction:
 def clean_jacobian(given: Any, shape: tuple[int, int]) -> Matrix:
     """Return a float64 copy, as an array or a CSR array; an operator stays as it is."""
     if type(given) is np.ndarray and given.dtype is _FLOAT and given.shape == shape:
-        return given.copy(order="K")
+        return given.copy("K")
     if sp.issparse(given) or isinstance(given, LinearOperator):
         if given.dtype is not None and given.dtype.kind == "c":
             raise ValueError("`jac(x)` must be real, not complex.")

@@ -9,7 +9,7 @@ import numpy as np
 from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.losses import RobustLoss
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array, Matrix, inner
 
 
 class Point(NamedTuple):
@@ -46,7 +46,7 @@ class Objective:
     def evaluate(self, x: Array) -> Point:
         self.nfev += 1
         f, jacobian = self.function(x)
-        cost = 0.5 * float(f.dot(f)) if self.loss is None else self.loss.cost(f)
+        cost = 0.5 * inner(f, f) if self.loss is None else self.loss.cost(f)
         return Point(x, f, cost if math.isfinite(cost) else math.inf, jacobian)
 
     def linearise(self, point: Point, jacobian: Matrix | None = None) -> Iterate | None:
@@ -56,7 +56,7 @@ class Objective:
         if jacobian is None:
             jacobian = point.jacobian if self.derivative is None else self.derivative(x, f)
         pull = f if self.loss is None else self.loss.weights(f)[0] * f
-        gradient = jacobian.T @ pull
-        if not math.isfinite(gradient.dot(gradient)) and not np.isfinite(gradient).all():
+        gradient = jacobian.T.dot(pull)
+        if not math.isfinite(inner(gradient, gradient)) and not np.isfinite(gradient).all():
             return None
         return Iterate(x, f, point.cost, jacobian, gradient, pull)

@@ -20,17 +20,20 @@ class DualActiveSet:
     def __init__(self, region: Region) -> None:
         self._polyhedron, self._frame = region.polyhedron, Frame(region, dense=True)
         self._multipliers: Array | None = None
+        self._was_sound = False
         self.route = "active set (DAQP)"
 
     def solve(self, model: Model, damping: float) -> Step:
         size = math.sqrt(model.gradient.dot(model.gradient)) or 1.0
         sides = self._frame.sides(model, size * 1e-3)
         hessian = shifted(model.system.hessian, damping) if damping else model.system.hessian
-        if not (damping > 1e-6 or safe_cholesky(hessian) is not None):
+        # After one sound Hessian, look again only when a step is small enough to end the run.
+        is_sound = damping > 1e-6 or self._was_sound
+        if not (is_sound or self._is_sound(model, hessian)):
             # Curvature across the equalities changes nothing on them.
             across = sides.rows[self._polyhedron.is_equality]
             hessian = hessian + across.T @ across
-            if not (len(across) and safe_cholesky(hessian) is not None):
+            if not len(across) or safe_cholesky(hessian) is None:
                 floor = 0.1 * LEAST_PIVOT * np.maximum(hessian.diagonal(), 1e-4)
                 guess = self._by_daqp(shifted(hessian, floor), model.gradient, sides, size)
                 return self._with_care(model, damping, guess)
@@ -40,8 +43,17 @@ class DualActiveSet:
         step = self._frame.step(model, damping, sides, *found)
         if not _is_plausible(step, model, size):
             return self._with_care(model, damping, None)
+        is_small = damping <= 1e-6 and step.decrease <= 1e4 * model.negligible
+        if is_sound and is_small and not self._is_sound(model, hessian):
+            return self.solve(model, damping)
         self._multipliers = found.multipliers
         return step
+
+    def _is_sound(self, model: Model, hessian: Array) -> bool:
+        system = model.system
+        is_plain = hessian is system.hessian and len(model.residual) > len(hessian)
+        self._was_sound = system.is_easy(0.0) if is_plain else safe_cholesky(hessian) is not None
+        return self._was_sound
 
     def _by_daqp(
         self, hessian: Array, gradient: Array, sides: Sides, size: float
@@ -55,6 +67,7 @@ class DualActiveSet:
 
     def _with_care(self, model: Model, damping: float, guess: QPSolution | None) -> Step:
         self.route = "active set (DAQP, then orthogonal factors)"
+        self._was_sound = False
         self._frame.give_up_margins()
         sides, units = self._frame.sides(model, 0.0), self._units * model.system.scale
         size = math.sqrt(model.gradient.dot(model.gradient))

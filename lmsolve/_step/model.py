@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple, Protocol
 
 from lmsolve._linalg.system import System
-from lmsolve._types import Array
+from lmsolve._types import Array, inner
 
 
 class Model(NamedTuple):
@@ -57,11 +57,11 @@ def step_to(
     """Measure the step to x as it is, after whatever rounding and repair it went through."""
     system = model.system
     d = x - model.x
-    image, p = system.jacobian @ d, d * system.scale
-    curvature = float(image.dot(image))
-    decrease = -float(model.gradient.dot(p)) - 0.5 * curvature
+    image, p = system.jacobian.dot(d), d * system.scale
+    curvature = inner(image, image)
+    decrease = -inner(model.gradient, p) - 0.5 * curvature
     normal = None if scaled_normal is None else scaled_normal * system.scale
-    return Step(x, p, image, math.sqrt(p.dot(p)), curvature, decrease, damping, normal, nit, gap)
+    return Step(x, p, image, math.sqrt(inner(p, p)), curvature, decrease, damping, normal, nit, gap)
 
 
 def first_order_gap(error: Array, p: Array, curved: Array) -> float:

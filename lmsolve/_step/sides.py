@@ -34,12 +34,11 @@ class Frame:
         x, scale = model.x, model.system.scale
         if not self._region.polyhedron.has_rows:
             return Sides(self._rows, (self._lower - x) * scale, (self._upper - x) * scale)
-        inverse = 1.0 / scale
-        weights = self._squares.dot(inverse * inverse) ** -0.5
+        weights = self._squares.dot(scale**-2.0) ** -0.5
         if isinstance(self._rows, np.ndarray):
-            rows = self._rows * inverse * weights[:, None]
+            rows = self._rows / scale * weights[:, None]
         else:
-            rows = sp.diags_array(weights) @ self._rows @ sp.diags_array(inverse)
+            rows = sp.diags_array(weights) @ self._rows @ sp.diags_array(1 / scale)
         values = np.concatenate((x, self._region.polyhedron.products(x)))
         units = np.concatenate((scale, weights))
         lower, upper = (self._lower - values) * units, (self._upper - values) * units
@@ -80,9 +79,9 @@ class Frame:
             np.copyto(x, box.lb, where=normal < 0)
         settled = self._region.settle(x)
         if box.has_rows:
-            normal = normal + multipliers[n:] @ sides.rows
+            normal = normal + sides.rows.T.dot(multipliers[n:])
             # A repair is slow, so after the first one aim just inside the rows.
-            if self._has_room and not self._aims_inside and np.count_nonzero(settled != x):
+            if self._has_room and not self._aims_inside and settled.tobytes() != x.tobytes():
                 self._aims_inside = True
         is_active = np.count_nonzero(normal)
         return step_to(settled, model, damping, normal if is_active else None, nit, gap)

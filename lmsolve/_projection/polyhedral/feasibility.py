@@ -68,7 +68,7 @@ class Feasibility:
         return x
 
     def _sizes(self, x: Array) -> Array:
-        return self._p.abs_rows @ np.abs(x)
+        return self._p.abs_rows.dot(np.abs(x))
 
     def _shortfall(self, x: Array) -> Array:
         return self._p.excess(x) + self._margins * self._sizes(x)
