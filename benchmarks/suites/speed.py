@@ -1,5 +1,6 @@
 """Races against peers and against floors."""
 
+import os
 import subprocess
 import sys
 from contextlib import suppress
@@ -166,8 +167,11 @@ def obstacle(track, seed, n=10_000):
 
 
 def import_time(track, seed):
+    # An installed package has its byte code, so let a checkout keep its own.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+
     def start(module):
-        subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+        subprocess.run([sys.executable, "-c", f"import {module}"], check=True, env=environment)
 
     floor = _floor("import scipy.optimize", partial(start, "scipy.optimize"))
     return [track.race("import", lambda _: start("lmsolve"), [floor], unjudged, at_most=1.2)]

@@ -42,3 +42,41 @@ def solve_dense_qp(
     if flag != 1 or value != value:
         return None
     return QPSolution(x, info["lam"], info["iterations"])
+
+
+def solve_on_same_face(
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    lower: Array,
+    upper: Array,
+    warm_multipliers: Array,
+    tolerance: float,
+) -> QPSolution | None:
+    """Return the solution if its active set is that of `warm_multipliers`, or within a few changes.
+
+    DAQP sets up without the BLAS, so beyond about 50 variables a few dense solves cost less.
+    """
+    n, is_equality = len(gradient), lower == upper
+    active = np.where(is_equality, 1.0, np.sign(warm_multipliers))
+    for nit in range(1, 4):
+        limits = np.where(active > 0, upper, np.where(active < 0, lower, 0.0))
+        free, held = np.flatnonzero(active[:n] == 0), np.flatnonzero(active[n:])
+        x, ties = limits[:n], rows[held]
+        square = hessian if len(free) == n else hessian.take(free, 0).take(free, 1)
+        system = np.block([[square, ties[:, free].T], [ties[:, free], np.zeros((len(held),) * 2)]])
+        wanted = np.append(-(gradient + hessian @ x)[free], limits[n + held] - ties @ x)
+        try:
+            solution = np.linalg.solve(system, wanted)
+        except np.linalg.LinAlgError:
+            return None
+        multipliers = np.zeros(len(lower))
+        x[free], multipliers[n + held] = solution[: len(free)], solution[len(free) :]
+        multipliers[:n] = -(gradient + hessian @ x + multipliers[n + held] @ ties) * (active[:n] != 0)
+        values = np.append(x, rows @ x)
+        beyond = 1.0 * (values > upper + tolerance) - (values < lower - tolerance)
+        needless = (active * multipliers < 0) & ~is_equality
+        if not (beyond.any() or needless.any()):
+            return QPSolution(x, multipliers, nit) if np.isfinite(solution).all() else None
+        active = np.where(needless, 0.0, np.where(active == 0, beyond, active))
+    return None

@@ -17,8 +17,8 @@ from lmsolve._step.model import Model, Step
 from lmsolve._step.sides import Frame, Sides
 from lmsolve._types import EPS, Array
 
-_MOST_EXCHANGES = 12
-_MOST_DENSE_EXCHANGES = 60  # A dense face costs far less than the whole.
+_MOST_EXCHANGES = 8
+_MOST_DENSE_EXCHANGES = 200  # A dense face costs far less than the whole.
 
 
 class BlockActiveSet:
@@ -46,7 +46,7 @@ class BlockActiveSet:
     def _from_interior(
         self, model: Model, damping: float, sides: Sides
     ) -> tuple[QPSolution, float]:
-        wanted, guess = 1e-3, np.zeros(len(sides.lower))
+        wanted, guess = 1e-5, np.zeros(len(sides.lower))
         best: Interior | None = None
         for point in CentralPath(model, damping, sides, self._saddle):
             self._nit += 1
