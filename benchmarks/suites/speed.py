@@ -121,7 +121,12 @@ def tomography(track, seed, k=30):
     workload = workloads.tomography(k, seed)
     run = partial(conic.density_matrix, workload)
     peers = [
-        Peer(f"cvxpy, {name}{form}", partial(run, solver=name.upper(), gram=bool(form)), loosest=5, aside=bool(form))
+        Peer(
+            f"cvxpy, {name}{form}",
+            partial(run, solver=name.upper(), gram=bool(form)),
+            loosest=5,
+            aside=bool(form),
+        )
         for name in ("SCS", "Clarabel")
         for form in ("", ", normal equations")
     ]

@@ -87,5 +87,9 @@ def _shifts(X: Matrix, Y: Array, weights: Array | None, has_intercept: bool) -> 
     sample, columns = X[rows], np.arange(X.shape[1])
     if sp.issparse(X):  # Shifting any other column would fill it.
         columns = columns[(X != 0).T @ np.ones(len(Y)) > len(Y) / 2]
-    x_shift[columns] = np.median(as_dense(sample[:, columns]).astype(float), axis=0)
+    sample = as_dense(sample[:, columns]).astype(float)
+    middle = np.median(sample, axis=0)
+    # Where no column's mean outweighs its spread, X can be used as it is, with no copy.
+    if (np.abs(middle) > 3 * np.median(np.abs(sample - middle), axis=0)).any():
+        x_shift[columns] = middle
     return x_shift, np.median(Y[rows], axis=0)

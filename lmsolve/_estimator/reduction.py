@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import qr, solve_triangular
-from scipy.linalg.lapack import dpocon, dpotrf
+from scipy.linalg import qr
+from scipy.linalg.lapack import dpocon
 
+from lmsolve._linalg.dense import cholesky
 from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._types import EPS, Array, Matrix
 
@@ -83,10 +84,10 @@ def _by_gram(table: Table) -> Array | None:
     is_empty = norms == 0
     norms[is_empty] = 1.0
     gram = products[:, :width] / norms / norms[:, None] + np.diag(is_empty)
-    factor, failure = dpotrf(gram)
-    if failure or dpocon(factor, np.linalg.norm(gram, 1))[0] * _WORST_GRAM < 1:
+    factor = cholesky(gram)
+    if factor is None or dpocon(factor, np.linalg.norm(gram, 1))[0] * _WORST_GRAM < 1:
         return None
-    targets = solve_triangular(factor, products[:, width:] / norms[:, None], trans="T")
+    targets = np.linalg.solve(factor.T, products[:, width:] / norms[:, None])  # See `cholesky`.
     return np.hstack([factor * (norms * ~is_empty), targets])
 
 
@@ -96,6 +97,13 @@ def _products(table: Table) -> Array:
     if sp.issparse(table.X):
         matrix, targets = table.whole()
         return np.hstack([(matrix.T @ matrix).toarray(), matrix.T @ targets])
+    if (
+        table.roots is None
+        and table.X.dtype == float
+        and table.X.flags.forc
+        and not table.x_shift.any()
+    ):
+        return _products_in_place(table)
     products = np.zeros((width, width + table.Y.shape[1]))
     for block in table.blocks(max(_BLOCK // products.shape[1], width)):
         if table.Y.shape[1] <= width:  # One symmetric product is cheaper than two.
@@ -103,6 +111,16 @@ def _products(table: Table) -> Array:
         else:
             products += block[:, :width].T @ block
     return products
+
+
+def _products_in_place(table: Table) -> Array:
+    """One large product runs on all the cores, where many small ones hardly do."""
+    X, first = table.X, int(table.has_ones)
+    others = np.column_stack([np.ones(len(X)), table.Y - table.y_shift])
+    mixed = np.array([column @ X for column in others.T]) if others.shape[1] <= 3 else others.T @ X
+    sums = others.sum(axis=0)
+    whole = np.block([[sums[:1], mixed[0], sums[1:]], [mixed[:1].T, X.T @ X, mixed[1:].T]])
+    return whole[1 - first :, 1 - first :]
 
 
 def _by_qr(table: Table) -> Array:

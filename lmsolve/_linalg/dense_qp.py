@@ -72,7 +72,9 @@ def solve_on_same_face(
             return None
         multipliers = np.zeros(len(lower))
         x[free], multipliers[n + held] = solution[: len(free)], solution[len(free) :]
-        multipliers[:n] = -(gradient + hessian @ x + multipliers[n + held] @ ties) * (active[:n] != 0)
+        multipliers[:n] = -(gradient + hessian @ x + multipliers[n + held] @ ties) * (
+            active[:n] != 0
+        )
         values = np.append(x, rows @ x)
         beyond = 1.0 * (values > upper + tolerance) - (values < lower - tolerance)
         needless = (active * multipliers < 0) & ~is_equality

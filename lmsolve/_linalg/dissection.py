@@ -43,6 +43,10 @@ def _sweep(tails: Array, heads: Array, n: int) -> Array:
     for _ in range(2):
         seeds[component[order]] = order  # The last one found is the farthest.
         # One more vertex, joined to every seed, lets a single search serve all the components.
-        arrays = np.ones(len(heads) + count), np.append(heads, seeds), np.append(starts, len(heads) + count)
+        arrays = (
+            np.ones(len(heads) + count),
+            np.append(heads, seeds),
+            np.append(starts, len(heads) + count),
+        )
         order = breadth_first_order(sp.csr_array(arrays, shape=(n + 1, n + 1)), n, True, False)[1:]
     return order[np.argsort(component[order], kind="stable")]

@@ -21,7 +21,9 @@ class _Front(NamedTuple):
     boundary: Array  # The later variables that they touch, fill included.
     entries: slice
     places: Array  # Of its entries, in the flattened front.
-    children: list[tuple[int, Array]]  # Each child's node, and where its boundary lies in this front.
+    children: list[
+        tuple[int, Array]
+    ]  # Each child's node, and where its boundary lies in this front.
 
 
 class Multifrontal:
@@ -47,7 +49,10 @@ class Multifrontal:
             touched = np.concatenate([self._row[entries], *(child.boundary for child in children)])
             boundary = np.unique(touched[touched >= stop])
             index = np.append(np.arange(own.start, stop), boundary)
-            rows, columns = np.searchsorted(index, self._row[entries]), self._column[entries] - own.start
+            rows, columns = (
+                np.searchsorted(index, self._row[entries]),
+                self._column[entries] - own.start,
+            )
             links = [(child.node, np.searchsorted(index, child.boundary)) for child in children]
             fronts[node] = _Front(node, own, boundary, entries, columns * len(index) + rows, links)
         return list(fronts.values())
@@ -64,7 +69,11 @@ class Multifrontal:
             flat[front.places] = values[front.entries]
             flat[: k * (k + size + 1) : k + size + 1] += pivots[front.own]
             for child, where in front.children:
-                np.add.at(flat, (where[:, None] * (k + size) + where).ravel(), updates.pop(child).ravel("F"))
+                np.add.at(
+                    flat,
+                    (where[:, None] * (k + size) + where).ravel(),
+                    updates.pop(child).ravel("F"),
+                )
             whole = flat.reshape((k + size, k + size), order="F")
             updates[front.node] = whole[k:, k:]
             if not k:

@@ -12,7 +12,10 @@ _HEAVY = 1e-2  # A damping, beside columns of length 1.
 def first_region(stepper: Stepper, model: Model, has_twins: bool) -> "TrustRegion":
     """Return the region to start in. Twins are columns that only their errors tell apart."""
     scaled = model.x * model.system.scale
-    size, residual = math.sqrt(inner(scaled, scaled)), math.sqrt(inner(model.residual, model.residual))
+    size, residual = (
+        math.sqrt(inner(scaled, scaled)),
+        math.sqrt(inner(model.residual, model.residual)),
+    )
     # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
     if len(scaled) > 50:
         return TrustRegion(stepper, max(100 * size, 10 * residual), 0.0)

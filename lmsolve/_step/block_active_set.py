@@ -37,7 +37,9 @@ class BlockActiveSet:
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
         found = (
-            None if self._active is None else self._exchange(model, damping, sides, self._active, 0 * model.x)
+            None
+            if self._active is None
+            else self._exchange(model, damping, sides, self._active, 0 * model.x)
         )
         if found is None:
             found, gap = self._from_interior(model, damping, sides)
@@ -54,7 +56,10 @@ class BlockActiveSet:
             is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * model.negligible)
             is_steady = np.count_nonzero(point.active != guess) <= 0.15 * np.count_nonzero(guess)
             guess = point.active
-            if is_done or (is_steady and point.gap <= wanted * point.decrease):
+            is_near = is_steady and point.gap <= wanted * point.decrease
+            if is_near and self._active is None and point.decrease > 1e8 * model.negligible:
+                break  # The next model will differ, so settle the face there.
+            if is_done or is_near:
                 if (found := self._exchange(model, damping, sides, guess, point.p)) is not None:
                     return found, 0.0
                 wanted = 1e-2 * point.gap / max(point.decrease, point.gap)
@@ -81,7 +86,9 @@ class BlockActiveSet:
         rounding = EPS * np.abs(model.x * model.system.scale).max()
         inside = np.concatenate((start, sides.rows @ start)).clip(sides.lower, sides.upper)
         fewest, is_wary, is_exact = np.inf, False, False
-        for _ in range(_MOST_DENSE_EXCHANGES if isinstance(model.system, DenseSystem) else _MOST_EXCHANGES):
+        for _ in range(
+            _MOST_DENSE_EXCHANGES if isinstance(model.system, DenseSystem) else _MOST_EXCHANGES
+        ):
             if not is_exact:
                 self._nit += 1
                 face = _Face(model, damping, sides, active, self._saddle)
@@ -102,9 +109,11 @@ class BlockActiveSet:
             fewest = min(fewest, changes)
             if is_wary and beyond.any():  # Hold only the first sides on the way there.
                 limits = np.where(beyond > 0, sides.upper, sides.lower)
-                shares = np.where(beyond != 0, (limits - inside) / (values - inside), np.inf).clip(0)
+                shares = np.where(beyond != 0, (limits - inside) / (values - inside), np.inf).clip(
+                    0
+                )
                 inside = inside + shares.min() * (values - inside)
-                beyond, needless = beyond * (shares <= 1.5 * shares.min()), needless & False
+                beyond, needless = beyond * (shares <= 3 * shares.min()), needless & False
             elif is_wary:  # Sides that are nearly parallel, released together, overshoot together.
                 inside, needless = values, needless & (strain > 0.3 * strain.max())
             active = np.where(needless, 0.0, np.where(active == 0, beyond, active))
@@ -118,7 +127,12 @@ class _Face:
         self, model: Model, damping: float, sides: Sides, active: Array, saddle: SaddleSolver
     ) -> None:
         n = len(model.x)
-        self._model, self._damping, self._rows, self._is_fixed = model, damping, sides.rows, active[:n] != 0
+        self._model, self._damping, self._rows, self._is_fixed = (
+            model,
+            damping,
+            sides.rows,
+            active[:n] != 0,
+        )
         limits = np.where(active > 0, sides.upper, np.where(active < 0, sides.lower, 0.0))
         is_held, p = active[n:] != 0, limits[:n]
         self._solve = saddle.factor(damping, np.where(is_held, 0.0, np.inf), ~self._is_fixed)
@@ -129,7 +143,9 @@ class _Face:
         p, y = self.solution[0], self.solution[1][len(self._is_fixed) :]
         # With the rows' force taken out, what is left to refine is small and does not cancel.
         rest, zeros = self._model.gradient + y @ self._rows, np.zeros(len(y))
-        p = refined(self._model.system, self._damping, rest, p, lambda top: self._solve(top, zeros)[0])
+        p = refined(
+            self._model.system, self._damping, rest, p, lambda top: self._solve(top, zeros)[0]
+        )
         return self._with_multipliers(p, y)
 
     def _slope(self, p: Array) -> Array:

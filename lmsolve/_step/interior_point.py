@@ -71,7 +71,7 @@ class CentralPath:
         force = np.sqrt(np.mean(self._model.gradient**2)) or 1.0
         widths = (self._sides.upper - self._sides.lower)[self._index]
         slacks = np.maximum(self._limit, np.minimum(100 * force, 0.5 * widths))
-        return slacks, 0.3 * force * np.quantile(slacks, 0.25) / slacks
+        return slacks, 0.03 * force * np.quantile(slacks, 0.25) / slacks
 
     def _newton(
         self, p: Array, y: Array, s: Array, z: Array, slope: Array
@@ -113,7 +113,9 @@ def _corrected(newton: Callable[[Array], _Direction], s: Array, z: Array) -> _Di
         return move
     aim = min(1.5 * reach + 0.2, 1.0)
     products = (s + aim * move.s) * (z + aim * move.z)
-    evener = newton(wanted + np.maximum(products.clip(0.1 * mean, 10 * mean) - products, -10 * mean))
+    evener = newton(
+        wanted + np.maximum(products.clip(0.1 * mean, 10 * mean) - products, -10 * mean)
+    )
     return evener if _reach(s, z, evener) > reach else move
 
 
