@@ -51,7 +51,7 @@ def alternated(*calls):
         for call, seen in zip(calls, times, strict=True):
             sleep(SETTLE)
             spent = 0.0
-            while spent < REPEAT_FOR / ROUNDS:
+            while spent <= REPEAT_FOR / ROUNDS:
                 start = perf_counter()
                 call()
                 seen.append(perf_counter() - start)
