@@ -51,6 +51,6 @@ axes.plot(taxes, outputs, label=[f"firm {firm}" for firm in range(1, 6)])
 axes.axhline(CAPACITY, color="grey", linestyle=":", label="capacity")
 axes.set(xlabel="Tax on each unit from firm 1", ylabel="Output", title="Nash-Cournot equilibrium")
 axes.legend(loc="lower left")
-folder = Path(__file__).resolve().parents[1] / "build" / "examples"
+folder = Path("build/examples")
 folder.mkdir(parents=True, exist_ok=True)
 figure.savefig(folder / "market_equilibrium.png", dpi=120)

@@ -1,6 +1,10 @@
 import os
 from pathlib import Path
 
+# NumPy and SciPy each bring a BLAS, and on small problems their threads only fight for the cores.
+# The libraries read these as they load, here and in the processes that tests start.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
 import numpy as np
 import pytest
 from hypothesis import settings

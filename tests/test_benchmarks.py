@@ -27,7 +27,7 @@ SMALL = {
     "decay": workloads.decay,
     "unmixing": partial(workloads.unmixing, 20),
     "polytope": partial(workloads.polytope, 10),
-    "membrane": partial(workloads.membrane, 64),
+    "membrane": partial(workloads.membrane, 81),
     "membrane_with_mass": partial(workloads.membrane_with_mass, 64),
     "matrix_free": partial(workloads.matrix_free, 50),
     "matrix_free_simplex": partial(workloads.matrix_free, 50, simplex=True),
