@@ -23,7 +23,10 @@ def real_copy(value: Any, name: str) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype.kind != "c":
-            return array.astype(float)
+            array = array.astype(float)
+            if isinstance(value, np.ma.MaskedArray):  # What lies under a mask is not data.
+                array[np.ma.getmaskarray(value)] = np.nan
+            return array
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be an array of real numbers: {error}") from None
     raise ValueError(f"`{name}` must be real, not complex; split it into real and imaginary parts.")

@@ -1,7 +1,6 @@
 """`solve_complementarity`."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,15 @@ from scipy.optimize import OptimizeResult
 from lmsolve._checks import real_vector
 from lmsolve._complementarity.objective import NaturalObjective
 from lmsolve._complementarity.stages import solve_in_stages
-from lmsolve._methods.run import Run
 from lmsolve._projection.compile import compile_region
-from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
-from lmsolve._solve import arguments, report, start
+from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
+from lmsolve._solve.setup import Setup
 
 _FATOL = 1e-8
 _TOLERANCES = ("ftol", "xtol", "gtol")
 _PASSED_ON = ("method", "x_scale", "tr_solver", "tr_options", "options")
-_HANDLED_HERE = (
-    "fatol", "max_nfev", "args", "kwargs", "callback", "verbose", "jac_sparsity", "diff_step",
-    "workers",
-)  # fmt: skip
+_SET_UP = ("args", "kwargs", "callback", "verbose", "jac_sparsity", "diff_step", "workers")
 
 
 def solve_complementarity(
@@ -70,14 +65,11 @@ def solve_complementarity(
     >>> result.success, result.x.round(6), result.fun.round(6) + 0
     (True, array([2., 0.]), array([0., 3.]))
     """
-    if not callable(F):
-        raise TypeError(f"`F` must be a function of x, not {F!r}.")
-    if not (callable(jac) or jac is True):
-        arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
-    names = (*_HANDLED_HERE, *_PASSED_ON, *_TOLERANCES)
+    names = ("fatol", "max_nfev", *_SET_UP, *_PASSED_ON, *_TOLERANCES)
     given = arguments.known_keys(solver_arguments, "solver_arguments", names)
     x = real_vector(x0, "x0")
     n = len(x)
+    setup = Setup("F", F, jac, n, **{name: given[name] for name in _SET_UP if name in given})
     lb, ub = arguments.bounds_arrays(bounds, n)
     x_scale = arguments.variable_scale(given.get("x_scale"), n)
     maxiter = choose_method(given.get("method", "lm"), given.get("options"), x_scale).maxiter
@@ -85,31 +77,12 @@ def solve_complementarity(
     tolerances = {name: given.get(name) for name in _TOLERANCES}
     limits = arguments.limits(tolerances, fatol, given.get("max_nfev"), maxiter, n)
     arguments.solver_hints(given.get("tr_solver"), given.get("tr_options"))
-    if (diff_step := given.get("diff_step")) is not None:
-        diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
-    arguments.one_of(verbose := given.get("verbose", 0), "verbose", (0, 1, 2))
-    observers: list[Callable[[Run], None]] = [report.print_row] if verbose == 2 else []
-    if given.get("callback") is not None:
-        observers.append(report.callback_observer(given["callback"]))
-    extra = tuple(given.get("args", ())), dict(given.get("kwargs") or {})
     region = compile_region(None, n, (lb, ub))
+    objective = NaturalObjective(setup.function, lb, ub, limits.fatol or 0.0)
+    setup.observers.append(objective.halt_if_solved)
 
-    with ExitStack() as stack:
-        mapper = start.parallel_map(given.get("workers"), stack) if isinstance(jac, str) else None
-        function = ResidualFunction(Bound(F, *extra), jac is True, mapper)
-        objective = NaturalObjective(function, lb, ub, limits.fatol or 0.0)
-        if callable(jac):
-            objective.derivative = start.given_derivative(in_callers_context(Bound(jac, *extra)))
-        stack.enter_context(np.errstate(all="ignore"))
-        point = start.first_point(objective, region, np.clip(x, lb, ub))
-        if isinstance(jac, str):
-            objective.derivative = start.difference_derivative(
-                function, region, (n, n), jac, diff_step, given.get("jac_sparsity")
-            )
-        first = start.first_iterate(objective, region, point)
-        run = Run(objective, region, limits, first, [*observers, objective.halt_if_solved])
-        if verbose == 2:
-            report.print_header(run)
+    with setup, np.errstate(all="ignore"):
+        run = setup.run_from(np.clip(x, lb, ub), objective, region, limits)
         settings = {name: given[name] for name in _PASSED_ON if name in given}
         ending = solve_in_stages(run, objective, settings)
         figure = (
@@ -121,8 +94,7 @@ def solve_complementarity(
     # The interior methods end beside a bound, and never on it.
     pushed = result.x - result.fun
     result.active_mask = np.where(pushed <= lb, -1, pushed >= ub)
-    if verbose:
-        report.print_summary(result, point.cost)
+    setup.announce(result)
     return result
 
 

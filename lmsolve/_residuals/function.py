@@ -36,9 +36,12 @@ class ResidualFunction:
         fun: Callable[[Array], Any],
         returns_jacobian: bool,
         parallel_map: Callable[..., Iterable[Any]] | None,
+        name: str = "fun",
     ) -> None:
         self._fun, self._call = fun, in_callers_context(fun)
-        self._returns_jacobian, self._map = returns_jacobian, parallel_map
+        self._returns_jacobian, self.name = returns_jacobian, name
+        self._map = None if parallel_map is None else in_callers_context(_listed(parallel_map))
+        self.is_parallel = parallel_map is not None
         self._shape: tuple[int, ...] | None = None
         self.precision = EPS  # Of the type that `fun` returns.
 
@@ -48,7 +51,9 @@ class ResidualFunction:
         if not self._returns_jacobian:
             return self._cleaned(output), None
         if not (isinstance(output, tuple | list) and len(output) == 2):
-            raise ValueError("With `jac=True`, `fun` must return a pair: (residuals, Jacobian).")
+            raise ValueError(
+                f"With `jac=True`, `{self.name}` must return a pair: (residuals, Jacobian)."
+            )
         f = self._cleaned(output[0])
         return f, clean_jacobian(output[1], (len(f), len(x)))
 
@@ -56,41 +61,45 @@ class ResidualFunction:
         """Return a row of residuals for each probe. The probes may be overwritten."""
         if self._map is None:
             return np.array([self._cleaned(self._call(probe)) for probe in probes])
-        outputs = self._map(partial(_copied_output, self._fun), list(probes))
-        return np.array([self._cleaned(output) for output in outputs])
+        return np.array([self._cleaned(output) for output in self._mapped(probes)])
 
     def imaginary_parts(self, probes: Iterable[Array]) -> Array:
-        if self._map is None:
-            outputs: Iterable[Array] = (_copied_output(self._call, probe) for probe in probes)
-        else:
-            outputs = self._map(partial(_copied_output, self._fun), list(probes))
-        rows = np.array([np.atleast_1d(output) for output in outputs])
+        rows = np.array([np.atleast_1d(output) for output in self._mapped(probes)])
         if rows.dtype.kind != "c":
             raise ValueError(
-                "With `jac='cs'`, `fun` must carry a complex x through to complex residuals; "
-                "use '3-point' if it cannot."
+                f"With `jac='cs'`, `{self.name}` must carry a complex x through to complex "
+                "residuals; use '3-point' if it cannot."
             )
         return rows.imag.astype(float)
+
+    def _mapped(self, probes: Iterable[Array]) -> list[Array]:
+        if self._map is None:
+            return [np.array(self._call(probe)) for probe in probes]
+        outputs = self._map(partial(_output_or_stop, self._fun), list(probes))
+        for output in outputs:
+            if isinstance(output, StopIteration):
+                raise output
+        return outputs
 
     def _cleaned(self, output: Any) -> Array:
         if type(output) is np.ndarray and output.dtype is _FLOAT and output.shape == self._shape:
             return output.copy()
         if output is None:
-            raise ValueError("`fun` returned None; it must return the residuals.")
-        f = np.atleast_1d(real_copy(output, "fun(x)"))
+            raise ValueError(f"`{self.name}` returned None; it must return the residuals.")
+        f = np.atleast_1d(real_copy(output, f"{self.name}(x)"))
         if self._shape is None:
             if f.ndim > 1 or f.size == 0:
                 raise ValueError(
-                    f"`fun` must return a scalar or a non-empty 1-D array, not shape {f.shape}; "
-                    "flatten it with `.ravel()`."
+                    f"`{self.name}` must return a scalar or a non-empty 1-D array, not shape "
+                    f"{f.shape}; flatten it with `.ravel()`."
                 )
             self._shape = f.shape
             if (given := np.asarray(output).dtype).kind == "f":
                 self.precision = max(float(np.finfo(given).eps), EPS)
         elif f.shape != self._shape:
             raise ValueError(
-                f"`fun` returned shape {f.shape} after {self._shape}; the number of residuals "
-                "must not change."
+                f"`{self.name}` returned shape {f.shape} after {self._shape}; the number of "
+                "residuals must not change."
             )
         return f
 
@@ -120,5 +129,12 @@ def clean_jacobian(given: Any, shape: tuple[int, int]) -> Matrix:
     return jacobian
 
 
-def _copied_output(fun: Callable[[Array], Any], x: Array) -> Array:
-    return np.array(fun(x))
+def _listed(parallel_map: Callable[..., Iterable[Any]]) -> Callable[..., list[Any]]:
+    return lambda function, probes: list(parallel_map(function, probes))
+
+
+def _output_or_stop(fun: Callable[[Array], Any], x: Array) -> Array | StopIteration:
+    try:
+        return np.array(fun(x))
+    except StopIteration as stop:  # A map would take it for the end of the probes.
+        return stop

@@ -18,9 +18,8 @@ class ColumnGroups:
         self.rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         by_column = pattern.tocsc()
         starts, entries = by_column.indptr.tolist(), by_column.indices.tolist()
-        taken = [0] * pattern.shape[
-            0
-        ]  # For each row, a bit for each group that has an entry there.
+        # For each row, a bit for each group that has an entry there.
+        taken = [0] * pattern.shape[0]
         groups = []
         for j in range(pattern.shape[1]):
             rows, clashes = entries[starts[j] : starts[j + 1]], 0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmsolve._checks import real_copy
+from lmsolve._residuals.function import in_callers_context
 from lmsolve._types import EPS, Array
 
 _Derivatives = tuple[Array, Array, Array]
@@ -45,7 +46,7 @@ class RobustLoss:
         return float(0.5 * self._f_scale**2 * self._rho((f / self._f_scale) ** 2)[0].sum())
 
     def weights(self, f: Array) -> tuple[Array, Array]:
-        """Return the cost's first derivative in each residual, over that residual, and its second."""
+        """Return the cost's slope in each residual, over that residual, and its curvature."""
         z = (f / self._f_scale) ** 2
         _, slope, bend = self._rho(z)
         return slope, slope + 2 * bend * z
@@ -56,8 +57,10 @@ class RobustLoss:
 
 
 def _checked(loss: Callable[[Array], Any]) -> Callable[[Array], _Derivatives]:
+    call = in_callers_context(loss)
+
     def rho(z: Array) -> _Derivatives:
-        values = real_copy(loss(z.copy()), "loss(z)")
+        values = real_copy(call(z.copy()), "loss(z)")
         if values.shape != (3, len(z)):
             raise ValueError(
                 f"`loss` returned shape {values.shape}, but must return {(3, len(z))}: rho and "

@@ -1,7 +1,7 @@
 """`solve_constrained`."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from lmsolve._errors import BackendError
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
 from lmsolve._projection.compile import compile_region
-from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
 from lmsolve._residuals.objective import Objective
-from lmsolve._solve import arguments, report, start
+from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
+from lmsolve._solve.setup import Setup
 from lmsolve._status import Status
 
 _NO_BOUNDS = (-np.inf, np.inf)
+_RESTATE = "Rescale the constraints, or state the set another way."
 
 
 def solve_constrained(
@@ -125,6 +126,10 @@ def solve_constrained(
     ------
     InfeasibleError
         If the set is empty.
+    MemoryError
+        If the Jacobian or its algebra cannot fit in memory. It is also a `ValueError`.
+    RuntimeError
+        If a projection fails before the first iteration, so that there is no result to return.
 
     Examples
     --------
@@ -135,66 +140,45 @@ def solve_constrained(
     >>> result.success, result.x.round(6)
     (True, array([0.7, 0.3, 0. ]))
     """
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function of x, not {fun!r}.")
-    if not (callable(jac) or jac is True):
-        arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
     x = real_vector(x0, "x0")
     n = len(x)
+    setup = Setup(
+        "fun", fun, jac, n, args, kwargs, diff_step, jac_sparsity, workers, callback, verbose
+    )
     chosen = choose_method(method, options, arguments.variable_scale(x_scale, n))
     tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     fatol = chosen.fatol if fatol is None else fatol
     limits = arguments.limits(tolerances, fatol, max_nfev, chosen.maxiter, n)
     box = None if bounds is _NO_BOUNDS or bounds is None else arguments.bounds_arrays(bounds, n)
-    robust_loss = arguments.robust_loss(loss, f_scale)
-    if diff_step is not None:
-        diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
+    objective = Objective(setup.function, arguments.robust_loss(loss, f_scale))
     arguments.solver_hints(tr_solver, tr_options)
-    arguments.one_of(verbose, "verbose", (0, 1, 2))
-    observers = [report.print_row] if verbose == 2 else []
-    if callback is not None:
-        observers.append(report.callback_observer(callback))
-    if len(args) or kwargs:
-        fun = Bound(fun, tuple(args), dict(kwargs or {}))
-        jac = Bound(jac, tuple(args), dict(kwargs or {})) if callable(jac) else jac
-    region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
 
-    with ExitStack() as stack:
-        mapper = start.parallel_map(workers, stack) if isinstance(jac, str) else None
-        objective = Objective(ResidualFunction(fun, jac is True, mapper), robust_loss)
-        if callable(jac):
-            objective.derivative = start.given_derivative(in_callers_context(jac))
-        # Trial steps may overflow, and are then refused. The user's code keeps its own settings.
-        stack.enter_context(np.errstate(all="ignore"))
-        is_outside = not region.contains(x)
-        point = start.first_point(objective, region, region.project(x).x if is_outside else x)
-        if isinstance(jac, str):
-            objective.derivative = start.difference_derivative(
-                objective.function, region, (len(point.f), n), jac, diff_step, jac_sparsity
-            )
-        run = Run(
-            objective, region, limits, start.first_iterate(objective, region, point), observers
-        )
-        if verbose == 2:
-            report.print_header(run)
-        ending = _ending_of(chosen.iterate, run)
-        if ending.status in (Status.BUDGET, Status.STALLED):
-            run.keep_lowest()
-        result = report.result_of(run, ending, is_outside)
-    if verbose:
-        report.print_summary(result, point.cost)
+    with setup:
+        try:
+            region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
+            with np.errstate(all="ignore"):
+                is_outside = not region.contains(x)
+                x = region.project(x).x if is_outside else x
+                run = setup.run_from(x, objective, region, limits)
+        except BackendError as error:
+            raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
+        with np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
+            result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+    setup.announce(result)
     return result
 
 
 def _ending_of(iterate: Callable[[Run], Ending], run: Run) -> Ending:
     try:
-        return iterate(run)
+        ending = iterate(run)
     except Halt as halt:
-        return halt.ending
+        ending = halt.ending
     except BackendError as error:
-        return Ending(
-            Status.FAILED, f"{error} Rescale the constraints, or state the set another way."
-        )
+        ending = Ending(Status.FAILED, f"{error} {_RESTATE}")
+    if ending.status <= 0 and ending.status != Status.NO_ROOT:  # The others speak of their point.
+        with suppress(BackendError):
+            run.keep_lowest()
+    return ending
 
 
 solve_constrained.__module__ = "lmsolve"

@@ -41,6 +41,17 @@ def solver_hints(tr_solver: Any, tr_options: Any) -> None:
     known_keys(tr_options, "tr_options", _LSMR_OPTIONS)
 
 
+def extras(args: Any, kwargs: Any) -> tuple[tuple, dict] | None:
+    """Return the further arguments of the user's functions, if there are any."""
+    try:
+        args = () if args is None else tuple(args)
+    except TypeError:
+        raise TypeError(f"`args` must be a tuple; for one argument, write ({args!r},).") from None
+    if not (kwargs is None or isinstance(kwargs, Mapping)):
+        raise TypeError(f"`kwargs` must be a dict, not {kwargs!r}.")
+    return (args, dict(kwargs or {})) if args or kwargs else None
+
+
 def bounds_arrays(bounds: Any, n: int) -> tuple[Array, Array]:
     if isinstance(bounds, Bounds):
         sides = [side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub)]
@@ -108,17 +119,18 @@ def limits(tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, 
             raise ValueError(f"`fatol` must be at least 0, not {fatol!r}.")
     elif not any(values):
         raise ValueError(
-            f"At least one of `ftol`, `xtol` and `gtol` must be above the machine epsilon ({EPS:.2e})."
+            "At least one of `ftol`, `xtol` and `gtol` must be above the machine epsilon "
+            f"({EPS:.2e})."
         )
-    if max_nfev is None:
-        max_nfev = 2000 + 100 * min(n, 100)
-    elif _number(max_nfev, "max_nfev") <= 0:
-        raise ValueError(f"`max_nfev` must be None or positive, not {max_nfev!r}.")
-    if maxiter is None:
-        maxiter = math.inf
-    elif _number(maxiter, 'options["maxiter"]') < 0:
-        raise ValueError(f'`options["maxiter"]` must be at least 0, not {maxiter!r}.')
+    max_nfev = 2000 + 100 * min(n, 100) if max_nfev is None else _count(max_nfev, "max_nfev", 1)
+    maxiter = math.inf if maxiter is None else _count(maxiter, 'options["maxiter"]', 0)
     return Limits(values[0], values[1], values[2], fatol, max_nfev, maxiter)
+
+
+def _count(value: Any, name: str, least: int) -> float:
+    if (count := value if type(value) is int else _number(value, name)) < least:
+        raise ValueError(f"`{name}` must be None or at least {least}, not {value!r}.")
+    return count if count == math.inf else int(count)
 
 
 def _number(value: Any, name: str) -> float:

@@ -1,0 +1,80 @@
+"""The user's side of a solve: their functions, how to differentiate them, and who is watching."""
+
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from lmsolve._methods.run import Limits, Run
+from lmsolve._projection.region import Region
+from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
+from lmsolve._residuals.objective import Objective
+from lmsolve._solve import arguments, report, start
+from lmsolve._solve.workers import Processes, parallel_map
+from lmsolve._types import Array
+
+
+class Setup:
+    """Make it before changing `numpy.errstate`, so that the user's code keeps its own settings.
+
+    `name` is what the user calls `fun`. Leaving a `with` block ends any worker processes.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fun: Any,
+        jac: Any,
+        n: int,
+        args: Any = (),
+        kwargs: Any = None,
+        diff_step: Any = None,
+        jac_sparsity: Any = None,
+        workers: Any = None,
+        callback: Any = None,
+        verbose: Any = 0,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"`{name}` must be a function of x, not {fun!r}.")
+        if not (callable(jac) or jac is True):
+            arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
+        if diff_step is not None:
+            diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
+        arguments.one_of(verbose, "verbose", (0, 1, 2))
+        self.observers: list[Callable[[Run], None]] = [report.print_row] if verbose == 2 else []
+        if callback is not None:
+            self.observers.append(report.callback_observer(callback))
+        if extras := arguments.extras(args, kwargs):
+            fun = Bound(fun, *extras)
+            jac = Bound(jac, *extras) if callable(jac) else jac
+        self._map = parallel_map(workers)
+        self.function = ResidualFunction(fun, jac is True, self._map, name)
+        self._jac = in_callers_context(jac) if callable(jac) else jac
+        self._diff_step, self._sparsity, self._verbose = diff_step, jac_sparsity, verbose
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *raised: object) -> None:
+        if isinstance(self._map, Processes):
+            self._map.close()
+
+    def run_from(self, x: Array, objective: Objective, region: Region, limits: Limits) -> Run:
+        """Evaluate and differentiate at x, which is in the set."""
+        point = start.first_point(objective, region, x)
+        if callable(self._jac):
+            objective.derivative = start.given_derivative(self._jac)
+        elif self._jac is not True:
+            shape = len(point.f), len(x)
+            objective.derivative = start.difference_derivative(
+                self.function, region, shape, self._jac, self._diff_step, self._sparsity
+            )
+        first = start.first_iterate(objective, region, point)
+        run, self._first_cost = Run(objective, region, limits, first, self.observers), first.cost
+        if self._verbose == 2:
+            report.print_header(run)
+        return run
+
+    def announce(self, result: OptimizeResult) -> None:
+        if self._verbose:
+            report.print_summary(result, self._first_cost)
