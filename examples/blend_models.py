@@ -50,7 +50,7 @@ for name, weight, error in zip(names, [*weights, weights.sum()], errors, strict=
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 2.8), sharey=True, layout="constrained")
 left.bar_label(left.barh(list(models), weights), fmt="%.2f", padding=3)
-left.set(xlabel="Weight in the blend", xlim=(0, 1))
+left.set(xlabel="Weight in the blend", xlim=(0, 1.15 * weights.max()))
 right.bar_label(right.barh(names, errors, color=["C0"] * 4 + ["C1"]), fmt="%.1f", padding=3)
 right.set(xlabel="Root mean squared error on held-out patients", xlim=(0, 1.15 * errors.max()))
 left.invert_yaxis()

@@ -44,7 +44,7 @@ axes.fill_between(position, truth, step="mid", color="0.88", label="true signal"
 axes.plot(position, readings, ".", color="C1", markersize=4, label="readings")
 axes.step(position, result.x, where="mid", color="C0", label="recovered")
 axes.set(xlabel="Position", ylabel="Intensity", title=f"Total variation at most {BUDGET}")
-axes.legend(loc="upper left")
+figure.legend(loc="outside lower center", ncols=3)
 folder = Path("build/examples")
 folder.mkdir(parents=True, exist_ok=True)
 figure.savefig(folder / "total_variation.png", dpi=120)

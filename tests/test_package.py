@@ -74,6 +74,13 @@ def test_public_name_has_a_numpydoc_docstring_with_an_example(name):
         assert set(inspect.signature(public).parameters) <= described
 
 
+def test_the_estimators_example_runs():
+    # pytest's search for doctests misses a name that is imported on first use.
+    (example,) = doctest.DocTestFinder(recurse=False).find(lmsolve.CAVERegressor, globs={})
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(example) == (0, len(example.examples))
+
+
 def test_only_promised_names_are_public():
     assert [name for name in dir(lmsolve) if not name.startswith("_")] == sorted(lmsolve.__all__)
 
