@@ -1,6 +1,5 @@
 """Read the estimator's constraints, which may have been cloned or sent to another process."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from lmsolve._sets.polyhedral import Box, NonNegative, Simplex
 
 
 def checked_sets(constraints: Any) -> list[ConvexSet]:
-    return [_on_new_variables(each) for each in as_sets(_reunited(constraints))]
+    return as_sets(_reunited(constraints))
 
 
 def may_score_poorly(constraints: Any) -> bool:
@@ -47,25 +46,6 @@ def _reunited(given: Any) -> Any:
     if not is_split:
         return items
     return [Convex(item) if is_cvxpy(item, "Constraint") else item for item in items]
-
-
-def _on_new_variables(given: ConvexSet) -> ConvexSet:
-    """Restate cvxpy constraints, since cvxpy knows a variable by an id that copies do not keep.
-
-    A deep copy has a new id but a cache with the old one, which aborts the process, and the id of
-    an unpickled variable may be given out again.
-    """
-    if not isinstance(given, Convex) or callable(given.constraints):
-        return given
-    import cvxpy as cp
-
-    named = [] if given.variable is None else [given.variable]
-    old = [variable for part in (*given.constraints, *named) for variable in part.variables()]
-    new = {v.id: cp.Variable(v.shape, name=v.name(), **v.attributes) for v in old}
-    swaps = {id(variable): new[variable.id] for variable in old}
-    constraints = [constraint.tree_copy(swaps) for constraint in given.constraints]
-    restated = Convex(constraints, swaps.get(id(given.variable)))
-    return reduce(Convex.on, given.selections, restated)
 
 
 def _flat(given: Any) -> list[Any]:

@@ -122,3 +122,6 @@ def project(v: Any, constraints: Any, eps: float = 0.0) -> Array:
             stacklevel=2,
         )
     return found.x
+
+
+project.__module__ = "lmsolve"

@@ -26,6 +26,12 @@ class Projection:
     certified : bool
         Whether `gap` is within the `eps` that was asked for, or within the back end's full
         accuracy where `eps` is smaller than that.
+
+    Examples
+    --------
+    >>> from lmsolve import NonNegative, Projector
+    >>> Projector(NonNegative(), 2)([3.0, -1.0])
+    Projection(x=array([3., 0.]), gap=0.0, nit=0, certified=True)
     """
 
     __module__ = "lmsolve"

@@ -1,22 +1,72 @@
-"""Steps on any set with a conic form, by Clarabel."""
+"""Steps on any set with a conic form: by Clarabel, or where that falls short by a barrier."""
+
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._errors import BackendError
 from lmsolve._linalg.dense import shifted
+from lmsolve._projection.conic.central_path import CentralPath, is_affordable
 from lmsolve._projection.conic.quadratic import QuadraticMinimiser
 from lmsolve._projection.region import Region
+from lmsolve._step.certificate import Certifier, gain, is_enough, with_gap
 from lmsolve._step.model import Model, Step, step_to
+
+_PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
 
 
 class ConicStep:
-    route = "conic program (Clarabel)"
-
     def __init__(self, region: Region) -> None:
-        self._minimiser = QuadraticMinimiser(region)
-        self._length = np.inf
+        self._region, self._minimiser = region, QuadraticMinimiser(region)
+        self._certifier = Certifier()
+        self._length, self._rescues = np.inf, 0
+
+    @property
+    def route(self) -> str:
+        return "conic program (Clarabel)" + (", or else barrier method" if self._rescues else "")
 
     def solve(self, model: Model, damping: float) -> Step:
+        if not is_affordable(self._minimiser.body):
+            return self._by_clarabel(model, damping)
+        first = None
+        if self._rescues < _PATIENCE:
+            with suppress(BackendError):
+                first = self._by_clarabel(model, damping, attempts=2)
+            if first is not None and is_enough(first, model):
+                return first
+        if (barrier := self._by_barrier(model, damping)) is None:
+            return self._by_clarabel(model, damping)
+        if not is_enough(barrier, model):
+            with suppress(BackendError):
+                first = self._by_clarabel(model, damping)
+        if first is not None:
+            # Clarabel's step lies on its face exactly, so prefer it if the barrier's bound allows.
+            first = with_gap(first, model, barrier.gap + gain(barrier) - gain(first))
+            if first.gap <= barrier.gap or is_enough(first, model):
+                return first
+        self._rescues += 1
+        return barrier
+
+    def _by_barrier(self, model: Model, damping: float) -> Step | None:
+        body, scale = self._minimiser.body, model.system.scale
+        left, values, right = self._certifier.svd(model.system)
+        matrix, residual = values[:, None] * right, model.residual @ left
+        if not residual.any():
+            return step_to(model.x, model, damping)
+        if damping:
+            matrix = np.vstack([matrix, np.sqrt(damping) * np.eye(len(scale))])
+            residual = np.append(residual, np.zeros(len(scale)))
+        path = CentralPath(body, model.x, scale, matrix * scale, residual)
+        if (found := path.follow(model.accuracy, model.negligible)) is None:
+            return None
+        step = step_to(self._minimiser.member(found.x), model, damping, nit=found.nit)
+        slope = model.system.gradient(model.residual + step.image) + damping * step.p
+        if gain(step) < 0:
+            step = step_to(model.x, model, damping, nit=found.nit)
+        return with_gap(step._replace(normal=-slope * scale), model, -found.bound - gain(step))
+
+    def _by_clarabel(self, model: Model, damping: float, attempts: int = 5) -> Step:
         system = model.system
         hessian, border = system.hessian, system.border
         if isinstance(hessian, np.ndarray):
@@ -28,8 +78,10 @@ class ConicStep:
         slope = float(np.linalg.norm(model.gradient)) / (1 + damping)
         size = min(slope, max(self._length, 1e-6 * slope)) or 1.0
         found = self._minimiser.minimise(
-            model.x, system.scale, hessian, model.gradient, size, model.accuracy
+            model.x, system.scale, hessian, model.gradient, size, model.accuracy, attempts
         )
         step = step_to(found.x, model, damping, found.normal, found.nit, found.gap)
         self._length = step.length
-        return step
+        return self._certifier.checked(
+            step, model, self._region.metric(system.scale) / system.scale
+        )

@@ -1,4 +1,4 @@
-"""Steps on a set with an exact projector: ADMM on one factorisation, with Anderson's acceleration."""
+"""Steps on a set with an exact projector: ADMM on one factorisation, accelerated."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,7 @@ from lmsolve._linalg.saddle import SaddleSolver
 from lmsolve._linalg.system import System
 from lmsolve._projection.region import Region
 from lmsolve._step.anderson import Anderson
+from lmsolve._step.certificate import Certifier, is_enough
 from lmsolve._step.model import Model, Step, first_order_gap, step_to
 from lmsolve._types import EPS, Array
 
@@ -23,7 +24,7 @@ class Splitting:
 
     def __init__(self, region: Region, is_last_resort: bool) -> None:
         self._region, self._is_last_resort = region, is_last_resort
-        self._saddle = SaddleSolver()
+        self._saddle, self._certifier = SaddleSolver(), Certifier()
         self._penalty = 0.5
         self._normal: Array | float = 0.0
         self._factored: tuple[System | None, float, float] = (None, 0.0, 0.0)
@@ -51,7 +52,10 @@ class Splitting:
                 if np.linalg.norm(error) <= rounding:
                     gap = 0.0
                 if gap <= max(model.accuracy * decrease, model.negligible):
-                    break
+                    step = step_to(x, model, damping, normal, nit, gap)
+                    step = self._certifier.checked(step, model, weights)
+                    if is_enough(step, model):
+                        break
             if nit % _BALANCE_EVERY == 0 and self._rebalanced(p - mark_p, v - mark_v, weights):
                 stiffness, anderson = self._penalty * metric, Anderson(weights)
                 v = p + normal / stiffness
@@ -60,10 +64,12 @@ class Splitting:
             target = self._solver(system, damping, metric)(stiffness * p - normal - gradient)
             v = anderson.advance(v, 1.6 * (target - p))
         else:
-            if not self._is_last_resort:
+            step = step_to(x, model, damping, normal, nit, gap)
+            step = self._certifier.checked(step, model, weights)
+            if not (self._is_last_resort or is_enough(step, model)):
                 raise BackendError("ADMM did not converge.")
         self._normal = normal * system.scale
-        return step_to(x, model, damping, normal, nit, gap)
+        return step
 
     def _rebalanced(self, moved_p: Array, moved_v: Array, weights: Array) -> bool:
         """Raise the penalty if the multiplier is the slow part, and lower it if the point is."""

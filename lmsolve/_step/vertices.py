@@ -5,6 +5,7 @@ from scipy.optimize import nnls
 
 from lmsolve._errors import BackendError
 from lmsolve._projection.region import Region
+from lmsolve._step.certificate import with_gap
 from lmsolve._step.model import Model, Step, step_to
 from lmsolve._types import Array
 
@@ -46,7 +47,7 @@ class Vertices:
             points.append(vertex)
             columns.append(column(vertex))
         self._vertices = points
-        return step_to(x, model, damping, -slope, nit, gap)
+        return with_gap(step_to(x, model, damping, -slope, nit), model, gap)
 
 
 def _least_norm_mixture(columns: Array) -> Array:

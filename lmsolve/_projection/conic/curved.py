@@ -137,26 +137,26 @@ class Power(Smooth):
     """``prod(s[:-1] ** powers) >= abs(s[-1])``."""
 
     def __init__(self, powers: Array) -> None:
-        self._powers = powers
+        self.powers = powers
         self.axis = np.append(np.ones(powers.shape[1]), 0.0)
 
-    def _mean(self, bases: Array) -> Array:
-        return (np.maximum(bases, 0.0) ** self._powers).prod(axis=-1)
+    def mean(self, bases: Array) -> Array:
+        return (np.maximum(bases, 0.0) ** self.powers).prod(axis=-1)
 
     def margin(self, s: Array, noise: Array) -> Array:
         bases = s[..., :-1] - noise[..., :-1]
         outside = np.minimum(bases.min(axis=-1), 0.0)
-        return self._mean(bases) - np.abs(s[..., -1]) - noise[..., -1] + outside
+        return self.mean(bases) - np.abs(s[..., -1]) - noise[..., -1] + outside
 
     def mirrored(self, z: Array) -> Array:
-        return np.column_stack([z[:, :-1] / self._powers, z[:, -1]])
+        return np.column_stack([z[:, :-1] / self.powers, z[:, -1]])
 
     def _split_on_boundary(self, v: Array) -> tuple[Array, Array]:
         bases, last = v[:, :-1], v[:, -1]
 
         def parts(odds: Array) -> tuple[Array, Array]:
             kept, cut = last / (1 + np.exp(-odds)), last / (1 + np.exp(odds))
-            product = self._powers * (kept * cut)[:, None]
+            product = self.powers * (kept * cut)[:, None]
             large = 0.5 * (np.abs(bases) + np.sqrt(bases**2 + 4 * product)) + TINY
             small = product / large
             s, z = np.where(bases > 0, large, small), np.where(bases > 0, small, large)
@@ -164,7 +164,7 @@ class Power(Smooth):
 
         def excess(odds: Array) -> Array:
             s = parts(odds)[0]
-            return np.abs(s[:, -1]) - self._mean(s[:, :-1])
+            return np.abs(s[:, -1]) - self.mean(s[:, :-1])
 
         reach = np.full(len(v), 200.0)
         return parts(_root(excess, -reach, reach))

@@ -18,6 +18,7 @@ def canonicalise(convex: Any, size: int) -> ConicForm:
     _check_leaves(variable)
     for constraint in constraints:
         _check_constraint(constraint)
+    constraints, variable = _on_new_variables(constraints, variable)
 
     # Attributes make cvxpy replace a variable, so a plain one is tied to the user's. Its columns
     # are the ones that carry the labels 1 to `size` in the objective.
@@ -65,6 +66,20 @@ def _constraints_and_variable(convex: Any, size: int) -> tuple[list[Any], Any]:
             f"{size} variables. Resize it, or use `Convex(...).on(indices)`."
         )
     return constraints, variable
+
+
+def _on_new_variables(constraints: list[Any], variable: Any) -> tuple[list[Any], Any]:
+    """Restate the constraints, since cvxpy knows a variable by an id that copies do not keep.
+
+    A deep copy has a new id but a cache with the old one, which aborts the process, and the id of
+    an unpickled variable may be given out again. Parameters stay the user's own.
+    """
+    import cvxpy as cp
+
+    old = [each for part in (*constraints, variable) for each in part.variables()]
+    new = {v.id: cp.Variable(v.shape, name=v.name(), **v.attributes) for v in old}
+    swaps = {id(each): new[each.id] for each in old}
+    return [constraint.tree_copy(swaps) for constraint in constraints], variable.tree_copy(swaps)
 
 
 def _call(function: Any, variable: Any) -> Any:

@@ -1,10 +1,11 @@
 """Difference probes that stay inside a conic set."""
 
 import numpy as np
-from scipy.linalg import null_space, qr, solve_triangular
+from scipy.linalg import null_space
 
 from lmsolve._errors import BackendError
 from lmsolve._projection.conic.body import SPARE, Body
+from lmsolve._projection.elimination import free_directions
 from lmsolve._projection.region import Stencil
 from lmsolve._types import TINY, Array
 
@@ -24,7 +25,9 @@ def stencil(body: Body, x: Array, steps: Array) -> Stencil:
         if _signs(body, base, fraction * hardest).all():
             signs = _signs(body, base, fraction * moves)
             if signs.all() and (base is w or body.accepted(base) is not None):
-                return Stencil(base[:n].copy(), fraction * signs[:, None] * moves[:, :n])
+                whole = _signs(body, base, moves) if fraction < 1 else signs
+                lengths = np.where(whole, whole, fraction * signs)
+                return Stencil(base[:n].copy(), lengths[:, None] * moves[:, :n])
             hardest = moves[(signs == 0).nonzero()[0][:_SAMPLE]]
         # A far base costs accuracy as a short step does, so share the loss between them.
         fraction = min(1.0, np.sqrt(2.0 / shift), distance / shift)
@@ -65,13 +68,7 @@ def _along_equalities(body: Body, steps: Array) -> Array:
     binding = rows[:, :n]
     if rows[:, n:].any():
         binding = null_space(rows[:, n:].T, rcond=1e-12).T @ binding
-    if len(binding):
-        factor, pivots = qr(binding, mode="r", pivoting=True)
-        rank = np.count_nonzero(np.abs(factor.diagonal()) > 1e-12)
-        moves = moves[pivots[rank:]]
-        response = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:]).T
-        moves[:, pivots[:rank]] = np.where(np.abs(response) < 1e-14, 0.0, response)
-        moves /= np.abs(moves).max(axis=1, keepdims=True, initial=1.0)
+    moves = free_directions(binding) @ moves
     if rows[:, n:].any():
         moves[:, n:] = -np.linalg.lstsq(rows[:, n:], rows @ moves.T, rcond=1e-12)[0].T
     return moves * units

@@ -41,9 +41,9 @@ class QuadraticMinimiser:
             raise TypeError(f"The set ({region.route}) has no conic form.")
         self._region = region
         if isinstance(region, ConicRegion):
-            self._body = region.body
+            self.body = region.body
         else:
-            self._body = find_body(form, region.polyhedron)
+            self.body = find_body(form, region.polyhedron)
         self._multipliers: Array | None = None
 
     def minimise(
@@ -54,6 +54,7 @@ class QuadraticMinimiser:
         gradient: Array,
         size: float,
         accuracy: float,
+        attempts: int = 5,
     ) -> QuadraticSolution:
         """Minimise ``p @ hessian @ p / 2 + gradient @ p`` for ``x + p / scale`` in the set.
 
@@ -62,9 +63,9 @@ class QuadraticMinimiser:
         """
         if not gradient.any():
             return QuadraticSolution(x, np.zeros(len(x)), 0, 0.0, True)
-        model = _Model(self._body.lifted(x), scale, hessian, gradient, accuracy)
+        model = _Model(self.body.lifted(x), scale, hessian, gradient, accuracy)
         best, nit = None, 0
-        for found, spent in self._attempts(model, size):
+        for found, spent in self._attempts(model, size, attempts):
             nit += spent
             if found is not None and (best is None or found.converged or found.gap < best.gap):
                 best = found
@@ -74,11 +75,15 @@ class QuadraticMinimiser:
             raise BackendError("Clarabel failed to find a step within the set.")
         return best._replace(nit=nit)
 
+    def member(self, x: Array) -> Array:
+        """Return a point of the body as the region wants it, whose margins may differ."""
+        return x if isinstance(self._region, ConicRegion) else self._region.settle(x)
+
     def _attempts(
-        self, model: _Model, size: float
+        self, model: _Model, size: float, attempts: int
     ) -> Iterator[tuple[QuadraticSolution | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        body, n = self._body, len(model.scale)
+        body, n = self.body, len(model.scale)
         upper = _upper_triangle(model.hessian, body.system.width)
         force = float(np.abs(model.gradient).max())
         extent = float(np.abs(model.scale * model.start[:n]).max())
@@ -91,7 +96,7 @@ class QuadraticMinimiser:
             close = info.gap_abs < 0.3 * rough * abs(info.cost_primal) + 1e-9
             return close and max(info.res_primal, info.res_dual) < 1e-2 * rough
 
-        for attempt in range(5):
+        for attempt in range(attempts):
             # Where the set is far narrower in some variables than the step, its own units serve.
             lengths = np.full(n, length)
             if attempt in (2, 4):
@@ -121,7 +126,7 @@ class QuadraticMinimiser:
 
     def _frame(self, model: _Model, upper: sp.csc_array, lengths: Array) -> tuple[Frame, float]:
         """Return the program in steps of `lengths`, and the number that divides its objective."""
-        system, n = self._body.system, len(lengths)
+        system, n = self.body.system, len(lengths)
         weight = float(
             (lengths * np.maximum(upper.diagonal()[:n] * lengths, np.abs(model.gradient))).max()
         )
@@ -135,9 +140,9 @@ class QuadraticMinimiser:
         self, model: _Model, frame: Frame, weight: float, found: Iterate
     ) -> QuadraticSolution:
         """Settle an iterate, and compare it with the Lagrangian's lower bound."""
-        body, program, n = self._body, frame.program, len(model.scale)
+        body, program, n = self.body, frame.program, len(model.scale)
         start, w = model.start[:n], body.settled(frame.point(found.p))
-        x = w[:n].copy() if isinstance(self._region, ConicRegion) else self._region.settle(w[:n])
+        x = self.member(w[:n].copy())
         p = model.scale * (x - start)
         value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
         if value > 0:

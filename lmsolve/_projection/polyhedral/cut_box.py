@@ -104,7 +104,11 @@ class CutBox:
         corner = self._finite_corners()[int(product < target)]
         if not np.isfinite(corner).all() or self.a @ corner == product:
             return self.project(v)[0]
-        return corner + (target - self.a @ corner) / (product - self.a @ corner) * (x - corner)
+        # Start from the nearer end, or the sum cancels.
+        near, far = (
+            (x, corner) if abs(target - product) < abs(target - self.a @ corner) else (corner, x)
+        )
+        return near + (target - self.a @ near) / (self.a @ far - self.a @ near) * (far - near)
 
     def _finite_corners(self) -> tuple[Array, Array]:
         """Return the extreme corners, with infinite bounds replaced by those the row implies."""

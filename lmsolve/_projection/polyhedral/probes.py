@@ -2,40 +2,35 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
-from lmsolve._errors import BackendError
+from lmsolve._projection.elimination import free_directions
 from lmsolve._projection.polyhedral import local
-from lmsolve._projection.polyhedral.feasibility import AIM, EQUALITY_PROMISE
+from lmsolve._projection.polyhedral.feasibility import AIM
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._projection.region import Region, Stencil
 from lmsolve._types import Array, Matrix
 
 
-def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil:
-    """Probe along the equalities; `margins` says how far inside each other row is safe."""
-    p, flat = region.polyhedron, region.polyhedron.is_equality
-    widths = p.ub - p.lb
-    steps = np.minimum(steps, 0.5 * widths) * (widths > EQUALITY_PROMISE * np.abs(x))
-    for _ in range(3):
-        offsets = _along_equalities(p, flat, x, steps)
-        blocked = _leaves(p, margins, flat, x, offsets)
-        if not blocked.any():
-            return Stencil(x, offsets)
-        offsets[blocked] *= -1.0
-        if not _leaves(p, margins, flat, x, offsets[blocked]).any():
-            return Stencil(x, offsets)
-        if (room := make_room(region, flat, x, offsets)) is not None:
-            return Stencil(room[0], room[1] * offsets)
-        # There is no room anywhere, so some inequalities are equalities in disguise.
-        found = local.flat_sides(_around(p, flat, x, steps)[0])
-        steps, flat = np.where(found[: len(x)], 0.0, steps), flat | found[len(x) :]
-    raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
+def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil | None:
+    """Probe along the equalities; `margins` says how far inside each other row is safe.
 
-
-def make_room(region: Region, flat: Array, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
-    """Return a base near x, and a fraction of `offsets` that keeps all but the `flat` rows."""
+    Return None if p is too thin at x, in units of the steps, for a small program to find room.
+    """
     p = region.polyhedron
+    offsets = _along_equalities(p, x, steps)
+    blocked = _leaves(p, margins, x, offsets)
+    if not blocked.any():
+        return Stencil(x, offsets)
+    offsets[blocked] *= -1.0
+    if not _leaves(p, margins, x, offsets[blocked]).any():
+        return Stencil(x, offsets)
+    room = make_room(region, x, offsets)
+    return room and Stencil(room[0], room[1] * offsets)
+
+
+def make_room(region: Region, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
+    """Return a base near x, and a fraction of `offsets` that keeps the inequalities."""
+    p, flat = region.polyhedron, region.polyhedron.is_equality
     down, up = _extremes(offsets)
     fall, rise = (extreme * ~flat for extreme in _extremes(offsets @ p.rows.T))
     steps = np.maximum(up, -down)
@@ -55,7 +50,7 @@ def make_room(region: Region, flat: Array, x: Array, offsets: Matrix) -> tuple[A
 
     if fits(x, 1.0):
         return x, 1.0
-    around, units, divisors = _around(p, flat, x, steps)
+    around, units, divisors = _around(p, x, steps)
     inset, rounding = 4 * spare(x), AIM * np.abs(x)
     for fraction in 8.0 ** -np.arange(5):
         wanted = 1.05 * fraction  # The surplus covers the tolerance of the program.
@@ -90,20 +85,20 @@ def _extremes(moves: Matrix) -> tuple[Array, Array]:
     return least, greatest
 
 
-def _around(p: Polyhedron, flat: Array, x: Array, steps: Array) -> tuple[Polyhedron, Array, Array]:
+def _around(p: Polyhedron, x: Array, steps: Array) -> tuple[Polyhedron, Array, Array]:
     """Return p around x in units of `steps`, with those units and the rows' divisors."""
     moving = steps > 0
     units = np.where(moving, steps, 1.0)
     rows, divisors = local.scaled_rows(p.rows, steps)
-    products, level = p.products(x), flat | (p.abs_rows @ steps == 0)
+    products, level = p.products(x), p.is_equality | (p.abs_rows @ steps == 0)
     lower, upper = (np.where(level, 0.0, side - products) / divisors for side in (p.lower, p.upper))
     lb, ub = (np.where(moving, bound - x, 0.0) / units for bound in (p.lb, p.ub))
     return Polyhedron(lb, ub, rows, lower, upper), units, divisors
 
 
-def _along_equalities(p: Polyhedron, flat: Array, x: Array, steps: Array) -> Array:
+def _along_equalities(p: Polyhedron, x: Array, steps: Array) -> Array:
     """Return a probe for each free variable, in which the basic variables keep the equalities."""
-    moving = steps.nonzero()[0]
+    moving, flat = steps.nonzero()[0], p.is_equality
     if not (np.count_nonzero(flat) and len(moving)):
         offsets = np.zeros((len(moving), len(x)))
         offsets[np.arange(len(moving)), moving] = steps[moving]
@@ -113,25 +108,15 @@ def _along_equalities(p: Polyhedron, flat: Array, x: Array, steps: Array) -> Arr
     # A basic variable moves both ways, so prefer one that is clear of its bounds.
     preference = np.where(np.minimum(x - p.lb, p.ub - x) >= steps, 1.0, 0.05)[moving]
     scaled, _ = local.scaled_rows(rows[:, moving], steps[moving])
-    factor, pivots = lapack.dgeqp3(scaled * preference)[:2]
-    pivots -= 1
-    rank = np.count_nonzero(np.abs(factor.diagonal()) > 1e-13)
-    basic, free = pivots[:rank], pivots[rank:]
-    response = np.zeros((len(free), rank))
-    if response.size:
-        response = -lapack.dtrtrs(factor[:rank, :rank], factor[:rank, rank:])[0].T
-        response *= preference[basic] / preference[free, None]
-        response[np.abs(response) < 1e-14] = 0.0
-    lengths = np.abs(response).max(axis=1, initial=1.0)
-    offsets = np.zeros((len(free), len(x)))
-    offsets[np.arange(len(free)), moving[free]] = steps[moving[free]] / lengths
-    offsets[:, moving[basic]] = response * steps[moving[basic]] / lengths[:, None]
+    directions = free_directions(scaled, preference)
+    offsets = np.zeros((len(directions), len(x)))
+    offsets[:, moving] = directions * steps[moving]
     return offsets
 
 
-def _leaves(p: Polyhedron, margins: Array, flat: Array, x: Array, offsets: Array) -> Array:
+def _leaves(p: Polyhedron, margins: Array, x: Array, offsets: Array) -> Array:
     """Return which probes are outside a bound, or unsafe in an inequality that they change."""
-    probes = x + offsets
+    probes, flat = x + offsets, p.is_equality
     leaves = np.count_nonzero((probes < p.lb) | (probes > p.ub), axis=1) > 0
     if flat.all():
         return leaves

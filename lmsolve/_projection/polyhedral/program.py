@@ -41,10 +41,7 @@ class QuadraticProgram:
 
     @cached_property
     def _conic(self) -> Region:
-        from lmsolve._projection.conic.forms import from_polyhedron
-        from lmsolve._projection.conic.region import ConicRegion
-
-        return ConicRegion(from_polyhedron(self._p), self._p, self._maxiter)
+        return conic_region(self._p, self._maxiter)
 
     def _by_daqp(self, v: Array, eps: float) -> Projection | None:
         p, n = self._p, len(v)
@@ -84,6 +81,13 @@ class QuadraticProgram:
         sides = np.abs(np.concatenate([around.lb, around.ub, around.lower, around.upper]))
         sides = sides[np.isfinite(sides) & (sides > 0)]
         return units * np.quantile(sides, 0.25, method="lower") if len(sides) else units
+
+
+def conic_region(p: Polyhedron, maxiter: int | None = None) -> Region:
+    from lmsolve._projection.conic.forms import from_polyhedron
+    from lmsolve._projection.conic.region import ConicRegion
+
+    return ConicRegion(from_polyhedron(p), p, maxiter)
 
 
 def _gap(p: Polyhedron, v: Array, x: Array, multipliers: Array) -> tuple[float, float]:

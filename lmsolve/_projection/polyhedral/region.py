@@ -8,9 +8,9 @@ from scipy.optimize import isotonic_regression
 from lmsolve._errors import InfeasibleError
 from lmsolve._projection.polyhedral import local, probes
 from lmsolve._projection.polyhedral.cut_box import CutBox
-from lmsolve._projection.polyhedral.feasibility import SPARE, Feasibility
+from lmsolve._projection.polyhedral.feasibility import EQUALITY_PROMISE, SPARE, Feasibility
 from lmsolve._projection.polyhedral.layout import Layout
-from lmsolve._projection.polyhedral.program import QuadraticProgram
+from lmsolve._projection.polyhedral.program import QuadraticProgram, conic_region
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._projection.region import ConicForm, Projection, Region, Stencil, common_weight
 from lmsolve._types import Array, Matrix
@@ -61,6 +61,10 @@ class PolyhedralRegion(Region):
     def _program(self) -> QuadraticProgram:
         part = self._tangle[1]
         return QuadraticProgram(part, PolyhedralRegion(part).settle, self._maxiter)
+
+    @cached_property
+    def _conic(self) -> Region:
+        return conic_region(self.polyhedron)
 
     @property
     def route(self) -> str:
@@ -143,11 +147,15 @@ class PolyhedralRegion(Region):
         return self._feasibility.settle(x) if self.polyhedron.has_rows else x
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
-        margins = SPARE * ~self._layout.is_exact if self.polyhedron.has_rows else np.empty(0)
-        return probes.stencil(self, margins, x, steps)
+        p = self.polyhedron
+        widths = p.ub - p.lb
+        steps = np.minimum(steps, 0.5 * widths) * (widths > EQUALITY_PROMISE * np.abs(x))
+        margins = SPARE * ~self._layout.is_exact if p.has_rows else np.empty(0)
+        # The conic route knows an inner point, and which inequalities are equalities in disguise.
+        return probes.stencil(self, margins, x, steps) or self._conic.stencil(x, steps)
 
     def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
-        return probes.make_room(self, self.polyhedron.is_equality, x, offsets)
+        return probes.make_room(self, x, offsets)
 
     def metric(self, scale: Array) -> Array:
         blocks = [*self._chains, *(variables for variables, _ in self._cuts)]
