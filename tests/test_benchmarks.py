@@ -28,7 +28,7 @@ SMALL = {
     "unmixing": partial(workloads.unmixing, 20),
     "polytope": partial(workloads.polytope, 10),
     "membrane": partial(workloads.membrane, 81),
-    "membrane_with_mass": partial(workloads.membrane_with_mass, 64),
+    "membrane_with_mass": partial(workloads.membrane_with_mass, 81),
     "matrix_free": partial(workloads.matrix_free, 50),
     "matrix_free_simplex": partial(workloads.matrix_free, 50, simplex=True),
     "obstacle": partial(workloads.obstacle, 49),
