@@ -42,8 +42,9 @@ class ConicStep:
                 first = self._by_clarabel(model, damping)
         if first is not None:
             # Clarabel's step lies on its face exactly, so prefer it if the barrier's bound allows.
-            first = with_gap(first, model, barrier.gap + gain(barrier) - gain(first))
-            if first.gap <= barrier.gap or is_enough(first, model):
+            if (gap := barrier.gap + gain(barrier) - gain(first)) >= 0:
+                first = with_gap(first, model, gap)
+            if gain(first) >= gain(barrier) or is_enough(first, model):
                 return first
         self._rescues += 1
         return barrier

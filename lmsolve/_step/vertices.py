@@ -5,9 +5,9 @@ from scipy.optimize import nnls
 
 from lmsolve._errors import BackendError
 from lmsolve._projection.region import Region
-from lmsolve._step.certificate import with_gap
+from lmsolve._step.certificate import is_enough, with_gap
 from lmsolve._step.model import Model, Step, step_to
-from lmsolve._types import Array
+from lmsolve._types import TINY, Array
 
 
 class Vertices:
@@ -20,7 +20,7 @@ class Vertices:
         self._vertices: list[Array] = []
 
     def solve(self, model: Model, damping: float) -> Step:
-        system = model.system
+        system, m = model.system, len(model.residual)
         size = np.linalg.norm(model.residual) or 1.0
 
         def column(point: Array) -> Array:
@@ -29,25 +29,33 @@ class Vertices:
 
         points = [*self._vertices, model.x]
         columns = [column(point) for point in points]
-        for nit in range(1, 200 + 10 * len(model.x)):  # noqa: B007
+        for nit in range(1, 200 + 10 * len(model.x)):
             weights = _least_norm_mixture(np.array(columns).T)
             used = np.flatnonzero(weights)
             points, columns = [points[k] for k in used], [columns[k] for k in used]
             x = self._region.polyhedron.clip(weights[used] @ np.array(points))
-            p = (x - model.x) * system.scale
-            curved = system.curve(p) + damping * p
-            slope = model.gradient + curved
+            here = column(x)
+            dual = _across(np.array(columns), here)
+            slope = size * (system.gradient(dual[:m]) + np.sqrt(damping) * dual[m:])
             vertex = self._region.minimize_linear(slope * system.scale)
             if vertex is None:
                 raise BackendError("The set has no vertex in a direction of descent.")
-            gap = max(float(slope @ ((x - vertex) * system.scale)), 0.0)
-            wanted = max(-model.accuracy * p @ (model.gradient + 0.5 * curved), model.negligible)
-            if gap <= wanted or any(np.array_equal(vertex, point) for point in points):
+            # Weak duality gives this bound, whatever the dual vector.
+            gap = slope @ ((x - vertex) * system.scale) + 0.5 * size**2 * np.sum((here - dual) ** 2)
+            step = with_gap(step_to(x, model, damping, -slope, nit), model, float(gap))
+            if is_enough(step, model) or any(np.array_equal(vertex, point) for point in points):
                 break
             points.append(vertex)
             columns.append(column(vertex))
         self._vertices = points
-        return with_gap(step_to(x, model, damping, -slope, nit), model, gap)
+        return step
+
+
+def _across(columns: Array, mixture: Array) -> Array:
+    """Return the part of `mixture` that is normal to the hull; the rest is only its rounding."""
+    edges = columns - columns[np.abs(columns).max(axis=1).argmin()]
+    edges /= np.abs(edges).max(axis=1, keepdims=True) + TINY
+    return mixture - np.linalg.lstsq(edges.T, mixture, rcond=1e-14)[0] @ edges
 
 
 def _least_norm_mixture(columns: Array) -> Array:

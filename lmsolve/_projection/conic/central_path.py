@@ -55,8 +55,9 @@ class CentralPath:
     def follow(self, accuracy: float, negligible: float) -> Centre | None:
         """Go on until the gap is that share of the decrease, is negligible, or is rounding."""
         w, weight, found = self._start, self._first_weight, None
-        if self._factors(w) is None or not self._moves.size:
+        if (factors := self._factors(w)) is None or not self._moves.size:
             return None
+        degree = len(factors) + 1
         for nit in range(1, _MOST_STEPS):
             move, tangent, decrement = self._newton(w, weight)
             if not decrement <= _CENTRED:
@@ -65,8 +66,10 @@ class CentralPath:
                 w = closer
                 continue
             change, away = self._change(w), (w - self._origin) / self._reach
-            gap = weight * (1.5 * len(self._body.cones.block) + 1 + away @ away)
-            bound = max(change - gap, -self._cost)
+            if away @ away > 2 * degree:  # More than the barrier can push: the cost wants to go on.
+                self._reach = self._reach * np.maximum(10 * np.abs(away), 1.0)
+                continue
+            bound = max(change - weight * (1.5 * degree + away @ away), -self._cost)
             if (safe := self._body.kept(w)) is not None:
                 found = Centre(safe[: self._body.n].copy(), bound, nit)
             elif found is not None:

@@ -1,6 +1,6 @@
 """A set that is known by the user's projection."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class OracleRegion(ExactRegion):
         return bool(size < np.inf and self.violation(x) <= ORACLE_ROUNDING * size)
 
     def violation(self, x: Array) -> float:
-        return float(np.abs(ask(self._oracle, "project", x) - x).max())
+        return distance_to(lambda v: ask(self._oracle, "project", v), x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         return stencil_by_projection(self, x, steps)
@@ -62,6 +62,14 @@ def ask(oracle: Oracle, name: str, argument: Array) -> Array:
     if not np.isfinite(point).all():
         raise BackendError(f"The Oracle's `{name}` returned NaN or infinity for a finite vector.")
     return point
+
+
+def distance_to(nearest: Callable[[Array], Array], x: Array) -> float:
+    """Return how far x is from an oracle's set, or NaN if the oracle has failed."""
+    try:
+        return float(np.abs(nearest(x) - x).max())
+    except BackendError:
+        return np.nan
 
 
 def stencil_by_projection(region: Region, x: Array, steps: Array) -> Stencil:

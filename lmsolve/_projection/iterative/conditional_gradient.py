@@ -8,7 +8,7 @@ from scipy.linalg.blas import dnrm2
 
 from lmsolve._projection.chords import spanning_chords
 from lmsolve._projection.exact.base import finite
-from lmsolve._projection.exact.oracle import ORACLE_ROUNDING, ask
+from lmsolve._projection.exact.oracle import ORACLE_ROUNDING, ask, distance_to
 from lmsolve._projection.iterative.hull import Hull
 from lmsolve._projection.polyhedron import whole_space
 from lmsolve._projection.region import ConicForm, Projection, Region, Stencil, common_weight
@@ -135,7 +135,7 @@ class LinearOracleRegion(Region):
         return bool(np.isfinite(x).all()) and self.violation(x) <= ORACLE_ROUNDING * self._hull.size
 
     def violation(self, x: Array) -> float:
-        return float(np.abs(self.settle(x) - x).max())
+        return distance_to(self.settle, x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         def members(direction: Array, length: float) -> Iterator[Array]:

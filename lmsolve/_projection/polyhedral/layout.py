@@ -25,8 +25,7 @@ class Layout:
         self.is_order = self._lengths == 2
         self.is_exact = self.is_order  # Plain comparisons, which are free of rounding.
         if np.count_nonzero(self.is_order):
-            first = self._starts[:-1]
-            lead = self._value[first]
+            lead = self._value[self._starts[:-1]]
             one_sided_at_zero = (np.minimum(-p.lower, p.upper) == 0) & np.isinf(p.upper - p.lower)
             self.is_order &= one_sided_at_zero & (lead == -self._value[self._starts[1:] - 1])
             self.is_exact = self.is_order & (np.abs(lead) == 1)
@@ -40,7 +39,10 @@ class Layout:
         first = self._starts[rows]
         falling = (self._value[first] > 0) != (self._polyhedron.upper[rows] == 0)
         low, high = self._column[first + falling], self._column[first + ~falling]
-        forward, backward = high[:-1] == low[1:], low[:-1] == high[1:]
+        forward = high[:-1] == low[1:]
+        if np.count_nonzero(forward) == len(forward):  # One `Monotone`, which is the usual case.
+            return [(rows, np.concatenate([low[:1], high]))]
+        backward = low[:-1] == high[1:]
         ends = ~(forward | backward)
         ends[1:] |= (forward[:-1] & backward[1:]) | (backward[:-1] & forward[1:])
         runs = []

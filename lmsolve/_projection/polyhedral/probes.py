@@ -24,8 +24,12 @@ def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil |
     offsets[blocked] *= -1.0
     if not _leaves(p, margins, x, offsets[blocked]).any():
         return Stencil(x, offsets)
-    room = make_room(region, x, offsets)
-    return room and Stencil(room[0], room[1] * offsets)
+    if (room := make_room(region, x, offsets)) is None:
+        return None
+    base, lengths = room[0], np.full(len(offsets), room[1])
+    for way in (-1.0, 1.0) if room[1] < 1 else ():  # Only the probes that need it are shortened.
+        lengths[~_leaves(p, margins, base, way * offsets)] = way
+    return Stencil(base, lengths[:, None] * offsets)
 
 
 def make_room(region: Region, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
