@@ -9,16 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from lmsolve._linalg.matrices import without_columns
+from lmsolve._linalg.matrices import column_norms, without_columns
 from lmsolve._projection.polyhedral.local import balanced_units
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.probes import Prober, Quotients
-from lmsolve._residuals.step_search import StepSearch, broken_columns
+from lmsolve._residuals.step_search import COARSE, StepSearch, broken_columns
 from lmsolve._types import Array, Matrix
 
 _MOST_ROUNDS = 10
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 class Differences:
@@ -32,15 +33,21 @@ class Differences:
     ) -> None:
         self._prober, self._diff_step, self._limits = prober, diff_step, limits
         self.scheme, self.precision = scheme, precision
-        self._floor: Array | None = None  # Sizes that served where the variable's own did not.
+        self._floor: Array | None = None  # Steps that served where the usual ones did not.
         self._all = np.ones(len(limits.lb), dtype=bool)
 
     def sizes(self, x: Array) -> Array:
-        """Return the size of each variable, of which its step is a fraction."""
-        sizes = np.abs(x) if self._floor is None else np.maximum(np.abs(x), self._floor)
-        if np.count_nonzero(sizes) == len(x):
-            return sizes
-        return np.where(sizes > 0, sizes, self._units)
+        """Return the size of each variable, of which its forward step is a fraction."""
+        fraction = math.sqrt(self.precision)
+        return self._lengths(x, fraction) / fraction
+
+    def _lengths(self, x: Array, fraction: Array | float) -> Array:
+        lengths = fraction * np.abs(x)
+        if self._floor is not None:
+            lengths = np.maximum(lengths, self._floor)
+        if np.count_nonzero(lengths) == len(x):
+            return lengths
+        return np.where(lengths > 0, lengths, fraction * self._units)
 
     @cached_property
     def _extent(self) -> Array:
@@ -67,7 +74,7 @@ class Differences:
         scheme = scheme or self.scheme
         natural = self.precision ** (1 / 2 if scheme == "2-point" else 1 / 3)
         fraction = natural if self._diff_step is None else self._diff_step
-        steps = np.copysign(fraction * self.sizes(x), x)
+        steps = np.copysign(self._lengths(x, fraction), x)
         found = self._prober(x, f, steps, scheme, None, self._all)
         effects = found.signals / steps * x
         magnitude = math.sqrt(f.dot(f) + effects.dot(effects))
@@ -75,24 +82,37 @@ class Differences:
         # A signal of `natural * magnitude` is ideal, and this one loses a fifth of its digits.
         if not is_guess and found.signals.min() >= natural**1.4 * magnitude:
             return found.jacobian
-        search = StepSearch(x, natural, fraction, self._extent, self._units)
+        search = StepSearch(x, self.precision, natural, fraction, self._extent, self._units)
         return self._adapted(x, f, scheme, steps, found, search)
 
     def _adapted(
         self, x: Array, f: Array, scheme: str, steps: Array, found: Quotients, search: StepSearch
     ) -> Matrix:
-        usable = found.jacobian
+        usable, may_coarsen = found.jacobian, self.precision < COARSE and self._diff_step is None
         for attempt in range(_MOST_ROUNDS):
             redo = search.judge(x, f, steps, found)
+            if may_coarsen and attempt and (suspects := search.lost_shares > COARSE).any():
+                may_coarsen = False
+                if self._is_straight(x, f, scheme, steps, found, suspects):
+                    self.precision, self._floor = _SINGLE, None
+                    return self(x, f, scheme)
             if not redo.any():
                 break
             steps = np.where(redo, search.proposal(steps, attempt), steps)
             found = self._prober(x, f, steps, scheme, found, redo)
             if not broken_columns(found).any():
                 usable = found.jacobian
-        floor = np.where(search.served, np.abs(steps) / search.fraction, 0.0)
+        floor = np.where(search.served, np.abs(steps), 0.0)
         self._floor = floor if floor.any() else None
         return without_columns(usable, search.has_no_effect)
+
+    def _is_straight(
+        self, x: Array, f: Array, scheme: str, steps: Array, found: Quotients, suspects: Array
+    ) -> bool:
+        """Whether a slope holds behind x too, so that rounding hid it, and no kink or flat spot."""
+        behind = self._prober(x, f, np.where(suspects, -0.25, 1) * steps, scheme, found, suspects)
+        errors = column_norms(behind.jacobian - found.jacobian)
+        return bool((suspects & (errors < 0.1 * column_norms(found.jacobian))).any())
 
 
 class ComplexStep:

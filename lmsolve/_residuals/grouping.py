@@ -6,8 +6,16 @@ import scipy.sparse as sp
 from lmsolve._errors import BackendError
 from lmsolve._projection.region import Region
 from lmsolve._residuals.function import ResidualFunction
-from lmsolve._residuals.probes import Quotients, extrapolated, second_targets, within_bounds
+from lmsolve._residuals.probes import (
+    Quotients,
+    StencilProber,
+    extrapolated,
+    second_targets,
+    within_bounds,
+)
 from lmsolve._types import Array
+
+_MOST_UNGROUPED = 2000  # Variables for which a dense Jacobian is a fair last resort.
 
 
 class ColumnGroups:
@@ -47,17 +55,25 @@ class GroupedProber:
 
     def __init__(self, function: ResidualFunction, region: Region, groups: ColumnGroups) -> None:
         self._function, self._region, self._groups = function, region, groups
+        self._ungrouped: StencilProber | None = None
 
     def __call__(
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
     ) -> Quotients:
+        if self._ungrouped is not None:
+            return self._ungrouped(x, f, steps, scheme, known, redo)
         p, columns = self._region.polyhedron, self._groups.pattern.indices
         if p.is_equality.all():
             base, targets = x, within_bounds(x, steps, p.lb, p.ub)
             nearer, others = x, second_targets(x, targets, p.lb, p.ub)
-        else:
-            base, targets = self._with_room(x, np.minimum(np.abs(steps), 0.5 * (p.ub - p.lb)))
+        elif room := self._with_room(x, np.minimum(np.abs(steps), 0.5 * (p.ub - p.lb))):
+            base, targets = room
             nearer, others = x + 0.5 * (base - x), x + 0.5 * (targets - x)
+        elif len(x) <= _MOST_UNGROUPED:
+            self._ungrouped = StencilProber(self._function, self._region)
+            return self(x, f, steps, scheme, known, redo)
+        else:
+            raise BackendError("The set is too thin to hold grouped probes; pass `jac`.")
         entries = self._quotients(x, f, base, targets)
         if scheme == "3-point":
             ratios = ((others - nearer) / (targets - base))[columns]
@@ -66,12 +82,10 @@ class GroupedProber:
         signals[(p.lb == p.ub) | (np.bincount(columns, minlength=len(x)) == 0)] = np.inf
         return Quotients(self._groups.matrix(entries), signals)
 
-    def _with_room(self, x: Array, steps: Array) -> tuple[Array, Array]:
+    def _with_room(self, x: Array, steps: Array) -> tuple[Array, Array] | None:
         where = self._groups.of_column, np.arange(len(x))
         room = self._region.room_for(x, sp.csr_array((steps, where)))
-        if room is None:
-            raise BackendError("The set is too thin to hold grouped probes; pass `jac`.")
-        return room[0], room[0] + room[1] * steps
+        return room and (room[0], room[0] + room[1] * steps)
 
     def _quotients(self, x: Array, f: Array, base: Array, targets: Array) -> Array:
         groups = self._groups

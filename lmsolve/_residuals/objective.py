@@ -55,6 +55,7 @@ class Objective:
         x, f = point.x, point.f
         if jacobian is None:
             jacobian = point.jacobian if self.derivative is None else self.derivative(x, f)
+        assert jacobian is not None
         pull = f if self.loss is None else self.loss.weights(f)[0] * f
         gradient = jacobian.T.dot(pull)
         if not math.isfinite(inner(gradient, gradient)) and not np.isfinite(gradient).all():

@@ -89,7 +89,7 @@ class StencilProber:
         self._function, self._region = function, region
         p = region.polyhedron
         # The dimension of the set, as far as it is known.
-        self._dimension = np.count_nonzero(p.lb < p.ub) - np.count_nonzero(p.is_equality)
+        self._dimension = int(np.count_nonzero(p.lb < p.ub) - np.count_nonzero(p.is_equality))
 
     def __call__(
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array

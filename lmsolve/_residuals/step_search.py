@@ -6,17 +6,28 @@ from lmsolve._linalg.matrices import row_sizes
 from lmsolve._residuals.probes import Quotients
 from lmsolve._types import Array, Matrix
 
+COARSE = 1e-9  # A change of this share that leaves no trace is not rounded in double precision.
+
 
 class StepSearch:
     """A signal's strength is 1 if it is the share `natural` of the terms in its residuals."""
 
     def __init__(
-        self, x: Array, natural: float, fraction: Array | float, extent: Array, units: Array
+        self,
+        x: Array,
+        precision: float,
+        natural: float,
+        fraction: Array | float,
+        extent: Array,
+        units: Array,
     ) -> None:
-        self.fraction, self._natural, self._extent, self._units = fraction, natural, extent, units
-        self._least = fraction * np.abs(x)
-        # A blind search stops at a step that `fun` can be expected to take.
-        self._most = np.maximum(0.1 * np.abs(x), np.minimum(0.1 * extent, 1.0))
+        self._natural, self._extent, self._units = natural, extent, units
+        self._least, self._audible = fraction * np.abs(x), 10 * precision / natural
+        # A blind search stops at a step that `fun` can be expected to take. Coarse arithmetic
+        # hides the faint response that would otherwise lead it on from there.
+        blind = 1e4 if precision > COARSE else 1.0
+        self._most = np.maximum(0.1 * np.abs(x), np.minimum(0.1 * extent, blind))
+        self._silent = np.zeros(len(x))  # The longest step that changed nothing.
         self._weak = natural**0.4 * np.minimum(fraction / natural, 1.0)
         self._short, self._long = np.zeros(len(x)), np.full(len(x), np.inf)
         self._lengths = self._slopes = np.zeros(len(x))
@@ -29,7 +40,8 @@ class StepSearch:
         share = found.signals / _magnitudes(found.jacobian, x * ~broken, f)
         # Residuals with no terms at all have no rounding either.
         self._strength = np.where(found.signals == 0, 0.0, np.nan_to_num(share / natural, posinf=1))
-        self._is_heard = self._strength > 10 * natural
+        self._is_heard = self._strength > self._audible
+        self._silent = np.maximum(self._silent, lengths * (found.signals == 0))
         self._follow_growth(lengths, np.where(self._is_heard, found.signals / lengths, 0.0))
         too_short = (self._strength < self._weak) & (lengths < self._most) & ~broken
         # After a step that was lost in noise, the rounding is coarser than it seems.
@@ -43,9 +55,11 @@ class StepSearch:
     def _follow_growth(self, lengths: Array, slopes: Array) -> None:
         """While the response keeps in proportion, a longer step is no blind guess."""
         kept_up = (slopes > 0.5 * self._slopes) & (self._slopes > 0)
-        self._is_linear = np.where(lengths > self._lengths, kept_up, self._is_linear)
-        farther = np.maximum(self._most, np.minimum(1e4 * lengths, self._extent))
-        self._most = np.where(self._is_linear, farther, self._most)
+        self._is_linear = np.where(lengths > 3 * self._lengths, kept_up, self._is_linear)
+        # A response that is heard for the first time gets one slightly longer step to show it.
+        is_new = (slopes > 0) & (self._slopes == 0) & (lengths > self._lengths)
+        growth = np.where(self._is_linear, 1e4, 4.0 * is_new)
+        self._most = np.maximum(self._most, np.minimum(growth * lengths, self._extent))
         self._lengths, self._slopes = lengths, slopes
 
     def proposal(self, steps: Array, attempt: int) -> Array:
@@ -59,6 +73,12 @@ class StepSearch:
         wanted = np.copysign(np.where((long > 30 * short) | broken, wanted, long), steps)
         # Where `fun` is undefined on one side, try the other before a shorter step.
         return np.where(broken, -(wanted if attempt % 2 else steps), wanted)
+
+    @property
+    def lost_shares(self) -> Array:
+        """The share of the terms that, by the present slope, a silent step should have changed."""
+        is_longer = (self._lengths > 100 * self._silent) & ~self._broken
+        return np.where(is_longer, self._strength * self._natural * self._silent / self._lengths, 0)
 
     @property
     def served(self) -> Array:
