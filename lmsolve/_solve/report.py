@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._methods.run import Ending, Halt, Run, optimality
 from lmsolve._residuals.function import in_callers_context
@@ -67,9 +68,7 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
     jacobian = best.jacobian
     if loss is not None:
         jacobian = weighted_rows(jacobian, loss.scipy_row_weights(best.f))
-    active, normal = _active_mask(run), run.best_normal
-    if region.is_polyhedral and not region.polyhedron.has_rows:
-        normal = -best.gradient * (active * best.gradient < 0)
+    active = _active_mask(run)
     note = " `x0` was outside the set, so it was projected." if was_projected else ""
     return OptimizeResult(
         x=best.x,
@@ -77,7 +76,7 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
         fun=best.f,
         jac=jacobian,
         grad=best.gradient,
-        optimality=optimality(best.gradient, normal),
+        optimality=_optimality(run, active),
         active_mask=active,
         nfev=run.objective.nfev,
         njev=run.objective.njev,
@@ -89,6 +88,23 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
         route=f"{region.route}; step: {run.step_route}",
         history=run.history,
     )
+
+
+def _optimality(run: Run, active: Array) -> float:
+    region, x, gradient = run.region, run.best.x, run.best.gradient
+    if region.is_polyhedral and not region.polyhedron.has_rows:
+        return optimality(gradient, -gradient * (active * gradient < 0))
+    figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
+    if figure <= 1e-5 * whole:
+        return figure
+    # The constraints' forces may be those of an earlier step, so ask the set how far x can go.
+    length = 1e-3 * np.abs(x).max() / whole or run.best.cost / whole / whole
+    if not 0 < length < np.inf or region.contains(downhill := x - length * gradient):
+        return min(figure, whole)
+    try:
+        return min(figure, optimality(x - region.project(downhill).x, None) / length)
+    except BackendError:
+        return figure
 
 
 def _active_mask(run: Run) -> Array:
