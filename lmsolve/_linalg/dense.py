@@ -29,7 +29,7 @@ class DenseSystem(System):
     @property
     def hessian(self) -> Array:
         if self._hessian is None:
-            gram = _as_array(self.jacobian.T.dot(self.jacobian))
+            gram = as_array(self.jacobian.T.dot(self.jacobian))
             gram /= self.scale[:, None] * self.scale
             self._hessian = gram
         return self._hessian
@@ -122,5 +122,5 @@ def safe_cholesky(gram: Array) -> Array | None:
     return None if np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()) else factor
 
 
-def _as_array(matrix: Matrix) -> Array:
+def as_array(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")

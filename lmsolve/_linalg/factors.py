@@ -21,6 +21,8 @@ class Factoriser(Protocol):
 
 
 class DenseCholesky:
+    """Its solver also takes many right-hand sides, as columns."""
+
     def factor(self, matrix: Array, diagonal: Array, free: Array) -> Solve:
         kept = np.flatnonzero(free)
         if len(kept) < len(free):
@@ -28,7 +30,14 @@ class DenseCholesky:
         factor = cholesky(shifted(matrix, diagonal[kept]))
         if factor is None:
             raise BackendError(BREAKDOWN)
-        return _on(kept, lambda rhs: cholesky_solve(factor, rhs))
+
+        def solve(rhs: Array) -> Array:
+            if rhs.ndim == 1:
+                return cholesky_solve(factor, rhs)
+            inverse = np.linalg.inv(factor)
+            return inverse @ (inverse.T @ rhs)
+
+        return _on(kept, solve)
 
 
 class SparseLDL:
@@ -72,7 +81,7 @@ def row_of_entries(matrix: sp.csr_array) -> Array:
 
 def _on(kept: Array, solve_kept: Solve) -> Solve:
     def solve(rhs: Array) -> Array:
-        solution = np.zeros(len(rhs))
+        solution = np.zeros(rhs.shape)
         if len(kept):
             solution[kept] = solve_kept(rhs[kept])
         return solution

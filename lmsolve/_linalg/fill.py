@@ -41,7 +41,7 @@ def profile(matrix: sp.csr_array) -> Profile:
 
     degrees = np.diff(matrix.indptr)
     hubs = degrees > max(20 * np.median(degrees), 50)
-    has_hubs = 0 < np.count_nonzero(hubs) <= _MOST_HUBS
+    has_hubs = 0 < int(hubs.sum()) <= _MOST_HUBS
     if has_hubs:
         matrix = matrix[~hubs][:, ~hubs]
     n = matrix.shape[0]

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from lmsolve._linalg.dense import as_array
 from lmsolve._linalg.saddle import same_pattern
 from lmsolve._types import Array, Matrix
 
@@ -13,7 +14,7 @@ _NORM_PROBES = 6
 def column_norms(matrix: Matrix) -> Array:
     if isinstance(matrix, np.ndarray):
         if matrix.size < 5000:  # Its strided loops lose on large arrays.
-            return np.sqrt(np.vecdot(matrix, matrix, axis=0))
+            return np.sqrt(np.vecdot(matrix.T, matrix.T))
         return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     if sp.issparse(matrix):
         return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
@@ -76,4 +77,4 @@ def as_dense(matrix: Matrix) -> Array:
         if m < n:
             return np.array([matrix.rmatvec(unit) for unit in np.eye(m)], dtype=float)
         return np.array([matrix.matvec(unit) for unit in np.eye(n)], dtype=float).T
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return as_array(matrix)

@@ -9,9 +9,10 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
-from lmsolve._linalg.factors import DenseCholesky, Factoriser, SparseLDL
+from lmsolve._errors import BackendError
+from lmsolve._linalg.dense import as_array
+from lmsolve._linalg.factors import BREAKDOWN, DenseCholesky, Factoriser, Solve, SparseLDL
 from lmsolve._linalg.fill import profile
 from lmsolve._types import Array, Matrix
 
@@ -34,33 +35,27 @@ class SaddleSolver:
         self._ones = np.ones(len(border))
         self._sizes = core.diagonal()
         self._sizes = self._sizes + (self._sizes == 0)
-        is_dense = isinstance(core, np.ndarray)
-        self._is_bordered = is_dense or rows.shape[0] + len(border) <= _MOST_SCHUR_ROWS
-        if self._is_bordered:
-            self._rows = np.vstack([rows.toarray() if sp.issparse(rows) else rows, border])
-            matrix = core
+        count = rows.shape[0] + len(border)
+        if count <= _MOST_SCHUR_ROWS:
+            self._rows, matrix = np.vstack([as_array(rows), border]), core
+            self._method = self._by_schur_complement
+        elif isinstance(core, np.ndarray):
+            self._rows, matrix, self._method = rows, core, self._folded
         else:
             self._rows = sp.vstack([sp.csr_array(rows), sp.csr_array(border)], format="csr")
             matrix = sp.block_array([[core, self._rows.T], [self._rows, None]], format="csr")
-        if is_dense:
+            self._method = self._as_a_whole
+        if isinstance(core, np.ndarray):
             self._factoriser = DenseCholesky()
         elif not same_pattern(matrix, self._matrix):
-            self._factoriser = self._plan(matrix)
+            self._factoriser = _planned(matrix, is_definite=matrix is core)
         self._matrix = matrix
-
-    def _plan(self, matrix: sp.csr_array) -> Factoriser:
-        if self._is_bordered and matrix.shape[0] > 1000 and profile(matrix).suits_fronts:
-            from lmsolve._linalg.multifrontal import Multifrontal  # It imports csgraph, slowly.
-
-            return Multifrontal(matrix)
-        return SparseLDL(matrix)
 
     def factor(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
         """Hold p at 0 outside the mask `free`, and y at 0 where `delta` is infinite."""
         count = len(delta)
         delta = np.append(delta, self._ones)
-        method = self._by_schur_complement if self._is_bordered else self._as_a_whole
-        solve = method(theta, delta, free)
+        solve = self._method(theta, delta, free)
 
         def solve_without_border(top: Array, bottom: Array) -> tuple[Array, Array]:
             p, y = solve(top, np.append(bottom, 0.0 * self._ones))
@@ -76,24 +71,22 @@ class SaddleSolver:
 
     def _by_schur_complement(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
         inverse = self._factoriser.factor(self._matrix, theta + _FLOOR * self._sizes, free)
-        used = np.flatnonzero(delta < np.inf)
-        if not len(used):
-            return lambda top, bottom: (inverse(top), np.zeros(len(delta)))
-        rows = self._rows[used]
-        responses = np.array([inverse(row) for row in rows])
-        schur = rows @ responses.T
-        sizes = schur.diagonal()
-        schur += np.diag(delta[used] + 1e-14 * sizes + _FLOOR * (sizes == 0))
-        factors, pivots, _ = lapack.dgetrf(schur)
+        return _with_rows(inverse, self._rows, delta, is_dense=False)
+
+    def _folded(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
+        """Fold many rows into a dense H. Slack ones vanish, and tight ones stiffen it."""
+        rows, is_tight = self._rows, delta < 1e-6
+        weights = 1.0 / np.where(is_tight, 1.0, delta)
+        matrix = self._matrix + as_array(rows.T @ (sp.diags_array(weights) @ rows))
+        floor = _FLOOR * self._sizes + 1e-14 * matrix.diagonal()
+        inverse = self._factoriser.factor(matrix, theta + floor, free)
+        left = 1 - np.where(is_tight, delta, 0.0)  # The share of y that folding leaves.
+        rest = np.where(is_tight, delta / left, np.inf)
+        solve_tight = _with_rows(inverse, rows, rest, is_dense=True)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            p, y = inverse(top), np.zeros(len(delta))
-            for _ in range(2):  # The second pass mends cancellation where H is nearly singular.
-                miss = rows @ p - delta[used] * y[used] - bottom[used]
-                change = lapack.dgetrs(factors, pivots, miss)[0]
-                p -= change @ responses
-                y[used] += change
-            return p, y
+            p, y = solve_tight(top + (weights * bottom) @ rows, bottom)
+            return p, np.where(is_tight, y / left, weights * (rows @ p - bottom))
 
         return solve
 
@@ -113,6 +106,41 @@ class SaddleSolver:
             return solution[:n], solution[n:]
 
         return solve
+
+
+def _planned(matrix: sp.csr_array, is_definite: bool) -> Factoriser:
+    if is_definite and matrix.shape[0] > 1000 and profile(matrix).suits_fronts:
+        from lmsolve._linalg.multifrontal import Multifrontal  # It imports csgraph, slowly.
+
+        return Multifrontal(matrix)
+    return SparseLDL(matrix)
+
+
+def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, is_dense: bool) -> SaddleSolve:
+    """Add rows to a solver for H, by their Schur complement."""
+    used = np.flatnonzero(delta < np.inf)
+    if not len(used):
+        return lambda top, bottom: (inverse(top), np.zeros(len(delta)))
+    rows = as_array(all_rows[used])
+    at_once = is_dense and len(used) > 50
+    responses = inverse(rows.T).T if at_once else np.array([inverse(row) for row in rows])
+    schur = rows @ responses.T
+    sizes = schur.diagonal()
+    schur += np.diag(delta[used] + 1e-14 * sizes + _FLOOR * (sizes == 0))
+    try:
+        stiffness = np.linalg.inv(schur)
+    except np.linalg.LinAlgError:
+        raise BackendError(BREAKDOWN) from None
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        p, y = inverse(top), np.zeros(len(delta))
+        for _ in range(3):  # Further passes mend the cancellation where H is nearly singular.
+            change = stiffness @ (rows @ p - delta[used] * y[used] - bottom[used])
+            p -= change @ responses
+            y[used] += change
+        return p, y
+
+    return solve
 
 
 def same_pattern(matrix: sp.csr_array, other: Matrix) -> bool:

@@ -55,8 +55,10 @@ class SparseSystem(System):
             if np.linalg.norm(p) < 1e13 * np.linalg.norm(residual):
                 return p
         if self._factored[0] != damping:
+            # With fewer rows than columns, an even damping picks the shortest of the solutions.
+            least = 1e-9 if len(residual) < len(gradient) else 0.0
             self._saddle.load(self.hessian, self.border)
-            self._factored = damping, self._saddle.inverse(damping)
+            self._factored = damping, self._saddle.inverse(max(damping, least))
         inverse = self._factored[1]
         return refined(self, damping, gradient, inverse(-gradient), inverse)
 

@@ -28,7 +28,7 @@ def tolerable_moves(run: Run, trial: Trial, reach: Array) -> Array | None:
     if trial.point.cost > 2 * here.cost:
         limits = np.where(outran & ~is_far, reach, limits)
     if 0 < np.count_nonzero(is_far) <= _MOST_HEARINGS and _response(run, trial.point)[1] > 0.1:
-        for j in np.flatnonzero(is_far):
+        for j in np.flatnonzero(is_far).tolist():
             limits[j] = _alone(run, j, trial.step.x[j], reach[j])
     return limits if limits.min() < np.inf else None
 
@@ -40,7 +40,7 @@ def _alone(run: Run, j: int, target: float, size: float) -> float:
     x, region = run.here.x.copy(), run.region
     x[j] = target
     x = x if region.contains(x) else region.rough_projection(x)
-    point = run.objective.evaluate(x)
+    point = run.evaluate(x)
     move, gain = abs(x[j] - run.here.x[j]), _response(run, point)[0]
     if gain < 0.01:  # It saturates, within about this share of the move.
         return max(gain * move, size or 1e-3 * move) or math.inf

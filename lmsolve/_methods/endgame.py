@@ -3,7 +3,7 @@
 import math
 
 from lmsolve._methods import kinks
-from lmsolve._methods.escapes import blind_moves
+from lmsolve._methods.escapes import blind_moves, misses_a_slope
 from lmsolve._methods.lm import Descent
 from lmsolve._methods.run import Ending
 from lmsolve._status import Status
@@ -21,8 +21,12 @@ def local_minimum(descent: Descent) -> Ending:
         if endgame.rescaled():
             continue
         ending = ending or endgame.when_steps_give_out()
-        if ending is not None and not endgame.escaped():
-            return run.root_found() or ending
+        if ending is None:
+            continue
+        if endgame.escapes >= 3 and (objection := endgame.objection()):
+            return objection
+        if not endgame.escaped():
+            return run.root_found() or endgame.objection() or ending
 
 
 class _Endgame:
@@ -32,6 +36,7 @@ class _Endgame:
         self._descent, self._run = descent, descent.run
         self._start = descent.run.here
         self._is_measured = self._is_refined = False
+        self.escapes = 0
         self._cost_at_rescale = self._cost_at_bundle = math.inf
 
     def rescaled(self) -> bool:
@@ -54,7 +59,11 @@ class _Endgame:
         if self._sharpened(share):
             return None
         noise = descent.noise.in_cost(run.here)
-        if not descent.is_crawling and (share <= _STATIONARY or step.promise <= 10 * noise):
+        # Neither a slow descent nor poorly solved steps show that there is no way down.
+        is_trapped = not descent.is_crawling and descent.last_gap <= max(1e-6 * level, 10 * noise)
+        if is_trapped and (
+            share <= max(_STATIONARY, descent.tolerances.ftol) or step.promise <= 10 * noise
+        ):
             message = f"no step lowers the cost, and the gradient promises only {share:.2g} of it"
             return Ending(Status.FTOL, f"Converged: {message}.")
         if len(run.here.x) <= kinks.MOST_VARIABLES and self._gained_since(self._cost_at_bundle):
@@ -66,6 +75,12 @@ class _Endgame:
                 return None
         if descent.is_crawling:
             return None
+        if not is_trapped:
+            return Ending(
+                Status.STALLED,
+                f"Stalled: the subproblem was solved only to {descent.last_gap / level:.2g} of "
+                "the cost, above 1e-06. Rescale the variables so that their effects are alike.",
+            )
         return Ending(
             Status.STALLED,
             f"Stalled: no step lowers the cost, yet the gradient promises {share:.2g} of it, above "
@@ -91,8 +106,19 @@ class _Endgame:
             point = run.evaluate(x)
             if point.cost < to_beat and run.advance(point):
                 descent.modeller.start_over(x)
+                self.escapes += 1
                 return True
         return False
+
+    def objection(self) -> Ending | None:
+        """If probes found a way down that the Jacobian did not, it may simply be wrong."""
+        if not (self.escapes and misses_a_slope(self._descent)):
+            return None
+        return Ending(
+            Status.STALLED,
+            "Stalled: the residuals depend on variables whose columns in the Jacobian are below "
+            "1e-08 of them. Check `jac` against differences.",
+        )
 
     def _sharpened(self, share: float) -> bool:
         """Measure the noise if it may be to blame; return whether the Jacobian was taken anew."""

@@ -10,12 +10,12 @@ from lmsolve._methods.lm import Descent
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._types import Array
 
-_MOST_VARIABLES_FOR_SVD = 100
+_MOST_VARIABLES = 100  # Saddles and plateaus beset parametric models, which are small.
 
 
 def _is_singular(descent: Descent) -> bool:
     system = descent.plain.system
-    is_small = len(system.scale) <= _MOST_VARIABLES_FOR_SVD
+    is_small = len(system.scale) <= _MOST_VARIABLES
     return is_small and isinstance(system.jacobian, np.ndarray) and not system.is_easy(0.0)
 
 
@@ -34,18 +34,48 @@ def has_run_away(descent: Descent, start: Array) -> bool:
     return bool(is_free and (is_lost.any() or (grown.any() and _is_singular(descent))))
 
 
+def _dead_columns(descent: Descent) -> Array:
+    box, modeller = descent.run.region.polyhedron, descent.modeller
+    effects = modeller.norms * (modeller.reach + (modeller.reach == 0))
+    return (effects <= 1e-8 * math.sqrt(2 * modeller.level)) & (box.lb < box.ub)
+
+
+def misses_a_slope(descent: Descent) -> bool:
+    """Whether the residuals respond in proportion to variables whose columns say they do not."""
+    run, is_dead = descent.run, _dead_columns(descent)
+    if run.objective.differences is not None or not is_dead.any():
+        return False
+    here = run.here
+    for way in 1e-4, -1e-4:
+        move = run.region.project(here.x + way * is_dead * descent.modeller.sizes).x - here.x
+        whole, half = (
+            run.evaluate(run.region.settle(here.x + share * move)).f
+            - here.f
+            - here.jacobian @ (share * move)
+            for share in (1.0, 0.5)
+        )
+        if np.linalg.norm(whole) > max(
+            10 * np.linalg.norm(whole - 2 * half), 1e-8 * np.linalg.norm(here.f)
+        ):
+            return True
+    return False
+
+
 def blind_moves(descent: Descent, is_start: bool) -> Iterator[Array]:
     """Yield points along which the Jacobian sees no change, though the cost may fall there."""
     x, model, box = descent.run.here.x, descent.plain, descent.run.region.polyhedron
     norms, reach = descent.modeller.norms, descent.modeller.reach
     residual_norm = math.sqrt(2 * descent.modeller.level)
-    is_dead = (norms * (reach + (reach == 0)) <= 1e-8 * residual_norm) & (box.lb < box.ub)
+    is_dead = _dead_columns(descent)
     has_dead, is_singular = bool(np.count_nonzero(is_dead)), _is_singular(descent)
     if not (has_dead or is_singular or is_start):
         return
     rng = np.random.default_rng(0)
     sizes = np.where(np.abs(x) > 1e-8 * reach, np.abs(x), reach)
     sizes += sizes == 0
+    if has_dead and len(x) > _MOST_VARIABLES:
+        yield from (x + length * is_dead * sizes for length in (0.5, -0.9))
+        return
     if has_dead:
         if x[is_dead].any():  # A term such as exp(-x t) has died out.
             for factor in 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 0.0, 3.0:

@@ -15,7 +15,9 @@ from lmsolve._methods.secant import Secant
 from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.trials import Trial
 from lmsolve._methods.trust_region import TrustRegion, first_region
-from lmsolve._step.choice import choose_stepper
+from lmsolve._methods.watchdog import far_better_point
+from lmsolve._status import Status
+from lmsolve._step.choice import choose_stepper, is_whole_space
 from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
 
@@ -30,7 +32,7 @@ class Descent:
 
     def __init__(self, run: Run, x_scale: Array | None) -> None:
         self.run = run
-        self.algebra = choose_algebra(run.here.jacobian)
+        self.algebra = choose_algebra(run.here.jacobian, not is_whole_space(run.region))
         self.stepper = choose_stepper(run.region, self.algebra.system)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)
@@ -38,6 +40,8 @@ class Descent:
         is_small = len(run.here.x) <= _MOST_VARIABLES_FOR_SECANT
         self._secant = Secant(is_enabled=is_small and self.algebra.system is DenseSystem)
         self._accuracy, self._last_length = _LOOSEST_ACCURACY, math.inf
+        self._next_leap = 6
+        self.last_gap = 0.0
         self.is_crawling = False
         self.is_cautious = False  # Whether no step may be longer than half of x itself.
         self.plain: Model  # The Gauss-Newton model from which the last step was taken.
@@ -55,6 +59,9 @@ class Descent:
             self.is_crawling = self._crawls(first)
             if self.is_crawling:
                 return None
+            if self._leaps():
+                trust = None
+                continue
             here = run.here
             model = self.plain = self.model()
             if secant.is_used:
@@ -64,9 +71,12 @@ class Descent:
                 size = float(np.linalg.norm(model.system.scale * self.modeller.sizes))
                 trust.radius = min(trust.radius, 0.5 * size)
             step = trust.step(model)
+            self.last_gap = step.gap
             verdict = tolerances.verdict(step)
             is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)
             trial = self._try(model, step, is_final=bool(verdict), is_faint=is_faint)
+            if verdict and verdict.status == Status.XTOL and trial.ratio < 0.1 and not is_faint:
+                verdict = None  # A short step that fails to deliver speaks against the Jacobian.
             if not (verdict or is_faint) and self._blames(trial, trust):
                 continue
             ratio = self._take(trial, is_faint)
@@ -76,6 +86,8 @@ class Descent:
                 if ratio > 0 and not is_faint:
                     secant.learn(here, run.here, self.plain, trial.step, model is self.plain)
             elif model is self.plain:
+                if verdict and run.best is here:
+                    run.best_normal = step.normal
                 return run.root_found() or verdict or tolerances.at_resolution(step)
             else:  # Only the Gauss-Newton model may end the descent.
                 secant.forget()
@@ -125,6 +137,17 @@ class Descent:
         self._last_length = step.length
         self._accuracy = min(max(step.decrease / self.modeller.level, 1e-6), _LOOSEST_ACCURACY)
         return 1.0 if is_polish else ratio
+
+    def _leaps(self) -> bool:
+        """When the search for a root is slow, try the watchdog, ever more rarely if it fails."""
+        run, history = self.run, self.run.history
+        if run.limits.fatol is None or len(history) < self._next_leap:
+            return False
+        if history[-1]["cost"] < 0.1 * history[-3]["cost"]:
+            return False
+        point = far_better_point(run, self.algebra, self.stepper)
+        self._next_leap = len(history) + 3 if point else 2 * len(history)
+        return point is not None and run.advance(point)
 
     def _crawls(self, first: int) -> bool:
         history = self.run.history

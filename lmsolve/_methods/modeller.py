@@ -7,11 +7,11 @@ import numpy as np
 from lmsolve._linalg.choice import Algebra
 from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
+from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
-from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.objective import Iterate
 from lmsolve._step.model import Model
-from lmsolve._types import EPS, TINY, Array, Matrix
+from lmsolve._types import EPS, Array
 
 
 class Modeller:
@@ -23,8 +23,7 @@ class Modeller:
         self._system: System | None = None
         self._is_current = False  # Whether the system has the scale that is wanted now.
         self._greatest = np.zeros(len(run.here.x))
-        # The share of a robust loss's reweighted curvature that is kept under its true one.
-        self._caution = 1.0
+        self.reweighting = None if self._loss is None else Reweighting(self._loss)
         self.row_weights: Array | float = 1.0
         self.norms = self._greatest
         self.reach = np.abs(run.here.x)  # The greatest size that each variable has had.
@@ -32,8 +31,11 @@ class Modeller:
 
     def model(self, here: Iterate, accuracy: float, ftol: float) -> Model:
         jacobian, residual, self.level = self._algebra.stored(here.jacobian), here.f, here.cost
-        if self._loss is not None:
-            jacobian, residual = self._reweighted(here, jacobian, self._loss)
+        if self.reweighting is not None:
+            weights = self.row_weights = self.reweighting.weights(here)
+            jacobian, residual = weighted_rows(jacobian, weights), here.pull / weights
+            # A bounded loss levels off, so that the cost says little of how far a root is.
+            self.level = 0.5 * float(np.abs(here.pull) @ np.abs(here.f))
         self.reach = np.maximum(self.reach, np.abs(here.x))
         system = self._system
         if system is None or not (self._is_current and are_equal(jacobian, system.jacobian)):
@@ -43,8 +45,8 @@ class Modeller:
         return Model(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
 
     def learn(self, ratio: float) -> None:
-        if self._loss is not None and not 0.25 <= ratio <= 0.75:
-            self._caution = min(max(self._caution * (0.2 if ratio > 0.75 else 25), 1e-8), 1.0)
+        if self.reweighting is not None:
+            self.reweighting.learn(ratio)
 
     def restrain(self, moves: Array, length: float) -> bool:
         """Scale so that a step of this length makes no longer moves; return whether that is new."""
@@ -75,10 +77,11 @@ class Modeller:
 
     def start_over(self, x: Array, x_scale: Array | None = None) -> None:
         self._greatest, self._x_scale, self._is_current = np.zeros(len(x)), x_scale, False
-        self.reach, self._caution = np.abs(x), 1.0
+        self.reach = np.abs(x)
+        self.reweighting = None if self._loss is None else Reweighting(self._loss)
 
     def _fresh_scale(self) -> Array:
-        # A column that vanishes at the minimum, as that of x**2 + 1 does, is no measure of its variable.
+        # A column that vanishes at the minimum, like that of x**2 + 1, is no measure of x.
         by_size = np.minimum(math.sqrt(2 * self.level) / self.sizes, self._greatest)
         return np.maximum(self.norms, by_size)
 
@@ -91,12 +94,3 @@ class Modeller:
         # A variable with no effect as yet may move by about its own size.
         sizes = np.where(self.reach > 1e-30, self.reach, 1.0)
         return np.where(scale > 0, scale, (math.sqrt(2 * self.level) or 1.0) / sizes)
-
-    def _reweighted(
-        self, here: Iterate, jacobian: Matrix, loss: RobustLoss
-    ) -> tuple[Matrix, Array]:
-        slope, curvature = loss.weights(here.f)
-        self.row_weights = np.sqrt(np.maximum(curvature, self._caution * np.abs(slope)) + TINY)
-        # A bounded loss levels off, so that the cost says little of how far a root is.
-        self.level = 0.5 * float(np.abs(here.pull) @ np.abs(here.f))
-        return weighted_rows(jacobian, self.row_weights), here.pull / self.row_weights

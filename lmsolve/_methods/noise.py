@@ -7,7 +7,7 @@ import numpy as np
 from lmsolve._linalg.matrices import row_sizes
 from lmsolve._methods.run import Run
 from lmsolve._residuals.objective import Iterate
-from lmsolve._types import Array, inner
+from lmsolve._types import EPS, Array, inner
 
 _COARSEST = 1e-5  # Beyond this, roughness is the function's own and not its arithmetic's.
 
@@ -24,17 +24,17 @@ class Noise:
         effects = norms * here.x
         size = math.sqrt(inner(effects, effects) * len(norms))
         pull = math.sqrt(inner(here.pull, here.pull))
-        if change > (self._precision * (size + 4 * pull) + self._measured) * pull:
+        if change > (self._precision * (size + 4 * pull) + self._measured) * pull + EPS * here.cost:
             return False
         return change <= self.in_cost(here)
 
     def in_cost(self, here: Iterate) -> float:
         pull = np.abs(here.pull)
-        rounding = self._precision * float(pull @ _terms(here))
+        rounding = self._precision * float(pull @ _terms(here)) + EPS * here.cost
         return rounding + self._measured * float(np.linalg.norm(pull))
 
     def measure(self, sizes: Array) -> float:
-        """Measure the noise by third differences along a short segment; return it as a precision."""
+        """Measure the noise by third differences on a short segment; return it as a precision."""
         run, here = self._run, self._run.here
         signs = np.random.default_rng(0).uniform(0.5, 1.0, len(sizes)) * (-1) ** np.arange(
             len(sizes)

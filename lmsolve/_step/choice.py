@@ -9,21 +9,24 @@ from lmsolve._linalg.iterative import IterativeSystem
 from lmsolve._linalg.system import System
 from lmsolve._projection.region import Region
 from lmsolve._step.block_active_set import BlockActiveSet
-from lmsolve._step.dual_active_set import DualActiveSet
+from lmsolve._step.dual_active_set import SMALL, DualActiveSet
 from lmsolve._step.free import FreeStep, FreeStepFirst
 from lmsolve._step.model import Model, Step, Stepper
 from lmsolve._step.projected_gradient import ProjectedGradient
 from lmsolve._step.splitting import Splitting
 from lmsolve._step.vertices import Vertices
 
-_SMALL = 200  # Up to so many variables, DAQP is quicker than anything tried before it.
+
+def is_whole_space(region: Region) -> bool:
+    p = region.polyhedron
+    return region.is_polyhedral and not (p.has_rows or p.has_bounds)
 
 
 def choose_stepper(region: Region, algebra: type[System]) -> Stepper:
     p = region.polyhedron
-    if region.is_polyhedral and not p.has_rows and not p.has_bounds:
+    if is_whole_space(region):
         return FreeStep()
-    if region.is_polyhedral and algebra is DenseSystem and len(p.lb) <= _SMALL:
+    if region.is_polyhedral and algebra is DenseSystem and len(p.lb) <= SMALL:
         if p.has_rows:
             return _exact(region, algebra)
         return FreeStepFirst(region, lambda: _exact(region, algebra), may_project=False)
@@ -37,16 +40,17 @@ def _exact(region: Region, algebra: type[System]) -> Stepper:
         return ProjectedGradient(region)
     if region.is_polyhedral:
         m, n = region.polyhedron.rows.shape
-        if algebra is DenseSystem and (n <= _SMALL or m > n / 10):
-            return Fallback(DualActiveSet(region), lambda: _conic(region))
-        return Fallback(BlockActiveSet(region), lambda: _conic(region))
+
+        def large() -> Stepper:
+            return Fallback(BlockActiveSet(region), lambda: _conic(region))
+
+        suits_daqp = algebra is DenseSystem and n <= max(SMALL, min(10 * m, 600))
+        return Fallback(DualActiveSet(region), large) if suits_daqp else large()
     if region.conic_form() is None:
         splitting = Splitting(region, is_last_resort=True)
-        return (
-            splitting
-            if region.has_cheap_projection
-            else Fallback(Vertices(region), lambda: splitting)
-        )
+        if region.has_cheap_projection:
+            return splitting
+        return Fallback(Vertices(region), lambda: splitting)
     if region.has_cheap_projection:
         return Fallback(Splitting(region, is_last_resort=False), lambda: _conic(region))
     return _conic(region)
@@ -63,7 +67,7 @@ class Fallback:
 
     def __init__(self, first: Stepper, second: Callable[[], Stepper]) -> None:
         self._first, self._make_second = first, second
-        self._failures = 0
+        self._failures, self._has_failed = 0, False
 
     @cached_property
     def _second(self) -> Stepper:
@@ -71,12 +75,14 @@ class Fallback:
 
     @property
     def route(self) -> str:
-        return self._first.route + (f", or else {self._second.route}" if self._failures else "")
+        return self._first.route + (f", or else {self._second.route}" if self._has_failed else "")
 
     def solve(self, model: Model, damping: float) -> Step:
-        if self._failures < 5:
+        if self._failures < 5:  # In a row.
             try:
-                return self._first.solve(model, damping)
+                step = self._first.solve(model, damping)
+                self._failures = 0
+                return step
             except BackendError:
-                self._failures += 1
+                self._failures, self._has_failed = self._failures + 1, True
         return self._second.solve(model, damping)

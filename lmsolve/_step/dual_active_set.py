@@ -15,6 +15,8 @@ from lmsolve._step.model import Model, Step
 from lmsolve._step.sides import Frame, Sides
 from lmsolve._types import Array
 
+SMALL = 200  # Up to so many variables, active sets are quicker than anything tried before them.
+
 
 class DualActiveSet:
     def __init__(self, region: Region) -> None:
@@ -27,13 +29,14 @@ class DualActiveSet:
         size = math.sqrt(model.gradient.dot(model.gradient)) or 1.0
         sides = self._frame.sides(model, size * 1e-3)
         hessian = shifted(model.system.hessian, damping) if damping else model.system.hessian
-        # After one sound Hessian, look again only when a step is small enough to end the run.
+        # After one sound Hessian, look again only at a step that is flat, or may end the run.
         is_sound = damping > 1e-6 or self._was_sound
         if not (is_sound or self._is_sound(model, hessian)):
             # Curvature across the equalities changes nothing on them.
             across = sides.rows[self._polyhedron.is_equality]
             hessian = hessian + across.T @ across
             if not len(across) or safe_cholesky(hessian) is None:
+                self._require_small(model)
                 floor = 0.1 * LEAST_PIVOT * np.maximum(hessian.diagonal(), 1e-4)
                 guess = self._by_daqp(shifted(hessian, floor), model.gradient, sides, size)
                 return self._with_care(model, damping, guess)
@@ -43,8 +46,8 @@ class DualActiveSet:
         step = self._frame.step(model, damping, sides, *found)
         if not _is_plausible(step, model, size):
             return self._with_care(model, damping, None)
-        is_small = damping <= 1e-6 and step.decrease <= 1e4 * model.negligible
-        if is_sound and is_small and not self._is_sound(model, hessian):
+        is_odd = step.decrease <= 1e4 * model.negligible or step.curvature < 1e-6 * step.length**2
+        if is_sound and is_odd and damping <= 1e-6 and not self._is_sound(model, hessian):
             return self.solve(model, damping)
         self._multipliers = found.multipliers
         return step
@@ -70,11 +73,13 @@ class DualActiveSet:
         return found and QPSolution(found.x * size, found.multipliers * size, found.nit)
 
     def _with_care(self, model: Model, damping: float, guess: QPSolution | None) -> Step:
+        self._require_small(model)
         self.route = "active set (DAQP, then orthogonal factors)"
-        self._was_sound = False
         self._frame.give_up_margins()
         sides, units = self._frame.sides(model, 0.0), self._units * model.system.scale
         size = math.sqrt(model.gradient.dot(model.gradient))
+        if guess is not None:  # The careful method must start inside the set.
+            guess = guess._replace(x=self._frame.step(model, damping, sides, *guess).p)
         for start in (None,) if guess is None else (guess, None):
             found = primal_active_set.minimise(model, damping, sides, units, start)
             step = self._frame.step(model, damping, sides, *found)
@@ -82,6 +87,11 @@ class DualActiveSet:
                 self._multipliers = found.multipliers
                 return step
         raise BackendError("The active-set method could not solve the subproblem.")
+
+    def _require_small(self, model: Model) -> None:
+        self._was_sound = False
+        if len(model.x) > SMALL:
+            raise BackendError("The subproblem is too ill-conditioned for DAQP.")
 
     @cached_property
     def _units(self) -> Array:

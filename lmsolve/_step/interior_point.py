@@ -67,7 +67,7 @@ class CentralPath:
             yield Interior(p, multipliers, active, decrease, inner(s, z) + infeasibility)
 
     def _start(self) -> tuple[Array, Array]:
-        """Start well inside: where H is ill-conditioned, the step is far longer than the gradient."""
+        """Start well inside: if H is ill-conditioned, the step is far longer than the slope."""
         force = np.sqrt(np.mean(self._model.gradient**2)) or 1.0
         widths = (self._sides.upper - self._sides.lower)[self._index]
         slacks = np.maximum(self._limit, np.minimum(100 * force, 0.5 * widths))

@@ -39,8 +39,10 @@ def minimise(
     lower, upper = sides.lower * weights, sides.upper * weights
     is_equality = lower == upper
     p, active = _start(normals, lower, upper, guess)
-    least_slope, idle = 1e-13 * np.linalg.norm(model.residual), 0
-    for nit in range(1, 50 + 5 * len(lower)):
+    least_slope = 1e-13 * np.linalg.norm(model.residual)
+    # Rounding or a degenerate vertex can lead back to a face; no side is left twice from the same.
+    spent: dict[bytes, Array] = {}
+    for nit in range(1, 100 + 20 * len(lower)):
         face = _face(normals[n:], active, units)
         limits = np.where(active > 0, upper, lower)
         move = np.where(active[:n] != 0, limits[:n] - p, 0.0)
@@ -55,35 +57,27 @@ def minimise(
         p = p + min(fractions[blocker], 1.0) * along
         if fractions[blocker] < 1:
             active[blocker] = np.sign(rates[blocker])
-            idle = 0 if fractions[blocker] > 0 else idle + 1
             continue
         multipliers, gains = _prices(normals, face, active, (offset + matrix @ p) @ matrix)
-        gains[is_equality] = 0.0
+        is_spent = spent.setdefault(active.astype(np.int8).tobytes(), is_equality.copy())
+        gains[is_spent] = 0.0
         if gains.max() <= least_slope:
-            signed = np.where(
-                is_equality, multipliers, active * np.maximum(active * multipliers, 1e-300)
-            )
-            return QPSolution(p, signed * weights, nit)
-        # Bland's rule, once the steps have stopped moving, keeps a degenerate vertex from cycling.
-        active[(gains > least_slope).argmax() if idle > n else gains.argmax()] = 0.0
-        least_slope *= 1.05  # Rounding must not keep it going.
+            return QPSolution(p, sides.signed(multipliers * weights, active), nit)
+        active[gains.argmax()], is_spent[gains.argmax()] = 0.0, True
     raise BackendError("The active-set method could not solve the subproblem.")
 
 
 def _start(
     normals: Array, lower: Array, upper: Array, guess: QPSolution | None
 ) -> tuple[Array, Array]:
-    """Return a feasible step, and for each side +1 or -1 if it is held at its upper or lower limit."""
-    if guess is not None:
-        values, slack = normals @ guess.x, 1e-9 * (np.abs(normals) @ np.abs(guess.x))
-        active = np.where(lower == upper, 1.0, np.sign(guess.multipliers))
-        is_off = (
-            np.abs(np.where(active > 0, upper, lower) - values)
-            > 1e4 * slack + 1e-12 * np.abs(guess.x).max()
-        )
-        if not ((values > upper + slack) | (values < lower - slack))[active == 0].any():
-            return guess.x, active * (~is_off | (lower == upper))
-    return np.zeros(normals.shape[1]), 1.0 * (lower == upper)
+    """Return a feasible step, and +1 or -1 for each side held at its upper or lower limit."""
+    is_equality = lower == upper
+    if guess is None:
+        return np.zeros(normals.shape[1]), 1.0 * is_equality
+    active = np.sign(guess.multipliers)
+    room = np.abs(np.where(active > 0, upper, lower) - normals @ guess.x)
+    is_reached = room <= 1e-6 * (np.abs(normals) @ np.abs(guess.x))
+    return guess.x, np.where(is_equality, 1.0, active * is_reached)
 
 
 def _face(rows: Array, active: Array, units: Array) -> _Face:

@@ -8,13 +8,18 @@ import scipy.sparse as sp
 
 from lmsolve._projection.region import Region
 from lmsolve._step.model import Model, Step, step_to
-from lmsolve._types import EPS, Array, Matrix
+from lmsolve._types import EPS, TINY, Array, Matrix
 
 
 class Sides(NamedTuple):
     rows: Matrix  # Each has length 1.
     lower: Array
     upper: Array
+
+    def signed(self, multipliers: Array, active: Array) -> Array:
+        """Return multipliers whose signs name the held sides, even those that bear no force."""
+        forces = active * np.maximum(active * multipliers, TINY)
+        return np.where(self.lower == self.upper, multipliers, forces)
 
 
 class Frame:
@@ -25,7 +30,6 @@ class Frame:
         self._rows = p.rows.toarray() if dense and sp.issparse(p.rows) else p.rows
         self._squares = self._rows * self._rows
         self._lower, self._upper = np.concatenate((p.lb, p.lower)), np.concatenate((p.ub, p.upper))
-        self.is_equality = self._lower == self._upper
         self._aims_inside = False
         self._has_room = True
 
