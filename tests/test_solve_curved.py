@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -99,6 +100,16 @@ def test_total_variation(jac):
     assert result.cost == pytest.approx(cvxpys_fit(J, J @ result.x - result.fun, stated), rel=1e-6)
 
 
+def test_well_scaled_workloads_need_no_second_method():
+    for problem in (workloads.tomography(k=10), workloads.total_variation()):
+        with mock.patch.object(CentralPath, "follow", side_effect=AssertionError):
+            result = lm.solve_constrained(
+                problem.fun, problem.x0, problem.jac, constraints=problem.declare(lm)
+            )
+        assert result.success
+        assert "or else" not in result.route
+
+
 @each_jac
 def test_an_entropy_constrained_fit(jac, rng):
     def stated(x):
@@ -179,6 +190,20 @@ def test_columns_of_very_different_sizes(kind, misfit, seed):
     resolution = (1e-11 * norm(np.abs(A) @ np.abs(x))) ** 2  # A tenth of `xtol`.
     assert result.cost == pytest.approx(0.5 * misfit**2, rel=1e-6, abs=resolution)
     assert result.nfev <= 60
+
+
+@pytest.mark.parametrize("kind", ["ball", "oracle", "cone", "cvxpy"])
+@pytest.mark.parametrize("seed", range(4))
+def test_no_false_success_on_nearly_dependent_columns_of_very_different_sizes(kind, seed):
+    rng = np.random.default_rng(seed)
+    sizes = np.array([1, 1e-7, 1])
+    constraints, x, normal = planted(kind, sizes, rng)
+    left, _, right = np.linalg.svd(rng.standard_normal((6, 3)), full_matrices=False)
+    scaled = left * [1, 1e-3, 1e-6] @ right
+    residual = np.linalg.lstsq(scaled.T, -normal * sizes)[0]
+    A = scaled / sizes
+    result = linear_fit(A, A @ x - 1e-3 * residual / norm(residual), constraints)
+    assert result.cost == pytest.approx(0.5e-6, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(4))

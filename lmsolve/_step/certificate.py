@@ -43,8 +43,19 @@ class Certifier:
             self._pair = system, DenseSystem(system.jacobian, system.scale)
         return self._pair[1].svd
 
-    def checked(self, step: Step, model: Model, weights: Array) -> Step:
-        """`weights` say how much shorter each column is than those that the set ties it to."""
+    def checked(
+        self,
+        step: Step,
+        model: Model,
+        weights: Array,
+        blur: Array | float = 0.0,
+        doubt: float = 0.0,
+    ) -> Step:
+        """Return the step with a gap that can be trusted.
+
+        `weights` say how much shorter each column is than those that the set ties it to. The step's
+        normal, scaled, may be off by `blur`, and its multipliers may hide a decrease of `doubt`.
+        """
         m, n = model.system.jacobian.shape
         may_be_last = gain(step) <= 1e-6 * (model.residual @ model.residual)
         is_affordable = min(m, n) <= _LARGE and m * n <= 10 * _LARGE**2
@@ -57,5 +68,6 @@ class Certifier:
         _, values, right = self.svd(model.system)
         along, floor = right @ error, step.damping + _LEAST_CURVATURE
         across = error - along @ right
-        doubt = 0.5 * float(along @ (along / (values**2 + floor)) + across @ across / floor)
+        doubt += 0.5 * float(np.sum(((right * blur) ** 2).sum(axis=1) / (values**2 + floor)))
+        doubt += 0.5 * float(along @ (along / (values**2 + floor)) + across @ across / floor)
         return with_gap(step, model, step.gap + doubt)

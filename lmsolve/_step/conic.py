@@ -14,6 +14,8 @@ from lmsolve._step.certificate import Certifier, gain, is_enough, with_gap
 from lmsolve._step.model import Model, Step, step_to
 
 _PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
+_QUICK = 100  # With more variables and auxiliaries, it is far slower than Clarabel,
+_HARMLESS = 1e-10  # and is not worth running for a gap of this share of the squared residuals.
 
 
 class ConicStep:
@@ -29,11 +31,12 @@ class ConicStep:
     def solve(self, model: Model, damping: float) -> Step:
         if not is_affordable(self._minimiser.body):
             return self._by_clarabel(model, damping)
-        first = None
+        first, is_quick = None, self._minimiser.body.system.width <= _QUICK
         if self._rescues < _PATIENCE:
             with suppress(BackendError):
-                first = self._by_clarabel(model, damping, attempts=2)
-            if first is not None and is_enough(first, model):
+                first = self._by_clarabel(model, damping, attempts=2 if is_quick else 5)
+            harmless = 0.0 if is_quick else _HARMLESS * (model.residual @ model.residual)
+            if first is not None and (is_enough(first, model) or first.gap <= harmless):
                 return first
         if (barrier := self._by_barrier(model, damping)) is None:
             return self._by_clarabel(model, damping)
@@ -83,6 +86,5 @@ class ConicStep:
         )
         step = step_to(found.x, model, damping, found.normal, found.nit, found.gap)
         self._length = step.length
-        return self._certifier.checked(
-            step, model, self._region.metric(system.scale) / system.scale
-        )
+        weights = self._region.metric(system.scale) / system.scale
+        return self._certifier.checked(step, model, weights, doubt=found.doubt)

@@ -39,24 +39,31 @@ class Splitting:
         v = self._normal / system.scale / (self._penalty * metric)
         anderson = Anderson(weights)
         mark_p, mark_v = np.zeros_like(v), v
-        for nit in range(1, 5001 if self._is_last_resort else 401):
-            x = self._region.project(model.x + v / system.scale).x
+        last = 5000 if self._is_last_resort else 400
+        for nit in range(1, last + 1):
+            x = self._region.project(point := model.x + v / system.scale).x
             p = (x - model.x) * system.scale
             stiffness = self._penalty * metric
-            normal = stiffness * (v - p)
+            normal, factor = stiffness * system.scale * (point - x), 1.0
             if nit % _CHECK_EVERY == 0:
                 curved = system.rough_curve(p) + damping * p
                 error = curved + gradient + normal
-                gap = first_order_gap(error, p, curved)
-                decrease = -p @ (gradient + 0.5 * curved)
-                if np.linalg.norm(error) <= rounding:
-                    gap = 0.0
-                if gap <= max(model.accuracy * decrease, model.negligible):
+                is_exact = np.linalg.norm(error) <= rounding
+                gap = 0.0 if is_exact else first_order_gap(error, p, curved)
+                wanted = max(-model.accuracy * p @ (gradient + 0.5 * curved), model.negligible)
+                if gap <= wanted or nit == last:
+                    # A stiff penalty magnifies the rounding of the projection into a false normal.
+                    blur = 2 * EPS * stiffness * system.scale * np.abs(x) * (point != x).any()
                     step = step_to(x, model, damping, normal, nit, gap)
-                    step = self._certifier.checked(step, model, weights)
+                    step = self._certifier.checked(step, model, weights, blur)
                     if is_enough(step, model):
                         break
-            if nit % _BALANCE_EVERY == 0 and self._rebalanced(p - mark_p, v - mark_v, weights):
+                    if np.linalg.norm(blur) > np.linalg.norm(error):
+                        factor = 0.01
+            if nit % _BALANCE_EVERY == 0 and factor == 1:
+                factor = _imbalance(p - mark_p, v - mark_v, weights)
+            if factor != 1:
+                self._penalty = float(np.clip(self._penalty * factor, 1e-30, 1e12))
                 stiffness, anderson = self._penalty * metric, Anderson(weights)
                 v = p + normal / stiffness
             if nit % (_BALANCE_EVERY // 2) == 0:
@@ -64,21 +71,10 @@ class Splitting:
             target = self._solver(system, damping, metric)(stiffness * p - normal - gradient)
             v = anderson.advance(v, 1.6 * (target - p))
         else:
-            step = step_to(x, model, damping, normal, nit, gap)
-            step = self._certifier.checked(step, model, weights)
-            if not (self._is_last_resort or is_enough(step, model)):
+            if not self._is_last_resort:
                 raise BackendError("ADMM did not converge.")
         self._normal = normal * system.scale
         return step
-
-    def _rebalanced(self, moved_p: Array, moved_v: Array, weights: Array) -> bool:
-        """Raise the penalty if the multiplier is the slow part, and lower it if the point is."""
-        point, multiplier = (np.linalg.norm(weights * u) for u in (moved_p, moved_v - moved_p))
-        if point < 5 * multiplier and multiplier < 5 * point:
-            return False
-        factor = np.clip(multiplier / point if point else np.inf, 0.03, 30.0) ** 0.7
-        self._penalty = float(np.clip(self._penalty * factor, 1e-30, 1e12))
-        return True
 
     def _solver(self, system: System, damping: float, metric: Array) -> Callable[[Array], Array]:
         if self._factored != (system, damping, self._penalty):
@@ -86,3 +82,11 @@ class Splitting:
             self._inverse = self._saddle.inverse(damping + self._penalty * metric)
             self._factored = system, damping, self._penalty
         return self._inverse
+
+
+def _imbalance(moved_p: Array, moved_v: Array, weights: Array) -> float:
+    """Return the penalty's factor: up if the multiplier is the slow part, down if the point is."""
+    point, multiplier = (np.linalg.norm(weights * u) for u in (moved_p, moved_v - moved_p))
+    if point < 5 * multiplier and multiplier < 5 * point:
+        return 1.0
+    return float(np.clip(multiplier / point if point else np.inf, 0.03, 30.0) ** 0.7)

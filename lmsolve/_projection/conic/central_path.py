@@ -134,6 +134,7 @@ class CentralPath:
     def _predicted(self, w: Array, move: Array, tangent: Array) -> tuple[Array, float]:
         """Return a point further along the path, and the factor by which its weight is less."""
         here = self._factors(w)
+        assert here is not None
         for shrink in (0.01, 0.05, 0.2):
             there = self._factors(ahead := w + shrink * move + (1 - shrink) * (move + tangent))
             if there is not None and (there > 0.2 * shrink * here).all():

@@ -20,8 +20,9 @@ class QuadraticSolution(NamedTuple):
     x: Array
     normal: Array  # hessian @ p + gradient + normal is about 0.
     nit: int
-    gap: float  # How much lower the objective could be.
+    gap: float  # How much lower the objective could be, but for rounding.
     converged: bool
+    doubt: float = 0.0  # What `gap` could grow by, if the auxiliaries moved by their own size.
 
 
 class _Model(NamedTuple):
@@ -149,14 +150,16 @@ class QuadraticMinimiser:
             x, value = start.copy(), 0.0
         lagrangian = found.p @ (0.5 * program.curvature(found.p) + program.q)
         lagrangian -= found.z @ (program.b - program.A @ found.p)
-        doubt = np.abs(program.dual_residual(found.p, found.z)) @ (np.abs(found.p) + 1e-3)
-        gap = max(value - weight * float(lagrangian - doubt), 0.0)
+        errors = weight * np.abs(program.dual_residual(found.p, found.z))
+        gap = max(float(value - weight * lagrangian + errors @ (np.abs(found.p) + 1e-3)), 0.0)
+        doubt = float(errors[n:] @ ((np.abs(w) + np.abs(body.anchor)) / frame.units)[n:])
         self._multipliers = multipliers = found.z * weight / frame.divisors
         normal = (program.At @ found.z)[:n] * weight / (frame.units[:n] * model.scale)
         # The room that is kept for rounding has a price that no solver can avoid.
-        rounding = 128 * EPS * (np.abs(multipliers) @ body.system.sizes(w) + weight * 1e-2)
-        rounding += 4 * abs(multipliers @ body.inset(w))
-        return QuadraticSolution(x, normal, 0, gap, bool(gap <= rounding - model.accuracy * value))
+        terms = EPS * float(np.abs(multipliers) @ body.system.sizes(w))
+        gap = max(gap - 4 * abs(float(multipliers @ body.inset(w))) - 16 * terms, 0.0)
+        converged = bool(gap <= 100 * terms + 1.3 * EPS * weight - model.accuracy * value)
+        return QuadraticSolution(x, normal, 0, gap, converged, doubt)
 
 
 def _upper_triangle(hessian: Matrix, width: int) -> sp.csc_array:
