@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._types import EPS, Array, Matrix
 
+NOT_FINITE = "A point with NaN or infinite entries cannot be moved into the set."
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:

@@ -15,13 +15,13 @@ from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._projection.conic.auxiliaries import Auxiliaries
 from lmsolve._projection.conic.interior import deepest
 from lmsolve._projection.conic.scaling import System
+from lmsolve._projection.polyhedral.feasibility import EQUALITY_TOLERANCE
 from lmsolve._projection.polyhedral.region import PolyhedralRegion
 from lmsolve._projection.polyhedron import Polyhedron
-from lmsolve._projection.region import ConicForm
+from lmsolve._projection.region import NOT_FINITE, ConicForm
 from lmsolve._types import EPS, TINY, Array
 
 SPARE = 4 * EPS
-_EQUALITY_TOLERANCE = 2e-13
 
 
 class Body:
@@ -65,7 +65,7 @@ class Body:
         if count := self.cones.equalities:
             # Where all of a row's terms vanish, the rounding of the other variables remains.
             largest = (np.abs(w) / self.system.natural_units).max(axis=-1, keepdims=True)
-            limits = _EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._levels[1]
+            limits = EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._levels[1]
             safe &= (np.abs(s[..., :count]) <= (1 if caution >= 1 else 5) * limits).all(axis=-1)
         return safe
 
@@ -106,7 +106,7 @@ class Body:
     def settled(self, w: Array) -> Array:
         """Return a safe point near w."""
         if not np.isfinite(w).all():
-            raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
+            raise BackendError(NOT_FINITE)
         found = self.kept(w)
         if found is None:
             self._recent.appendleft(found := self._repaired(self.levelled(self.clip(w))))

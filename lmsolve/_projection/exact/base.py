@@ -3,7 +3,7 @@
 import numpy as np
 
 from lmsolve._errors import BackendError
-from lmsolve._projection.region import Region, common_weight
+from lmsolve._projection.region import NOT_FINITE, Region, common_weight
 from lmsolve._types import Array
 
 
@@ -24,5 +24,5 @@ class ExactRegion(Region):
 def finite(size: float) -> float:
     """Return the size of a point, after checking that the point can be projected."""
     if not size < np.inf:
-        raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
+        raise BackendError(NOT_FINITE)
     return size

@@ -13,19 +13,20 @@ from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._projection.polyhedral import local
 from lmsolve._projection.polyhedral.layout import Layout
 from lmsolve._projection.polyhedron import Polyhedron
+from lmsolve._projection.region import NOT_FINITE
 from lmsolve._types import EPS, TINY, Array, Matrix
 
 SPARE = 1.5 * EPS  # An inequality is safe this far inside, and a repair aims `AIM` inside.
 AIM = 4 * EPS
 EQUALITY_PROMISE = 1e-12
-_EQUALITY_TOLERANCE = 2e-13
+EQUALITY_TOLERANCE = 2e-13
 
 
 class Feasibility:
     def __init__(self, polyhedron: Polyhedron) -> None:
         self._p = polyhedron
         # How far inside each row a point must be. Rows found to have no room join the equalities.
-        self._margins = np.where(polyhedron.is_equality, -_EQUALITY_TOLERANCE, SPARE)
+        self._margins = np.where(polyhedron.is_equality, -EQUALITY_TOLERANCE, SPARE)
 
     @cached_property
     def layout(self) -> Layout:
@@ -53,7 +54,7 @@ class Feasibility:
         if self._is_safe(x):
             return x
         if not np.isfinite(x).all():
-            raise BackendError("A point with NaN or infinite entries cannot be moved into the set.")
+            raise BackendError(NOT_FINITE)
         x = self._tied(x)
         if (settled := self._with_margins(x)) is not None:
             return settled
@@ -61,10 +62,10 @@ class Feasibility:
         if (settled := self._with_margins(x)) is not None:
             return settled
         around, _ = local.magnified(self._p, x, 1e-7 * self._natural_units(x))
-        self._margins[local.flat_sides(around)[len(x) :]] = -_EQUALITY_TOLERANCE
+        self._margins[local.flat_sides(around)[len(x) :]] = -EQUALITY_TOLERANCE
         if (settled := self._with_margins(x)) is not None:
             return settled
-        self._margins[self._shortfall(x) > 0] = -_EQUALITY_TOLERANCE
+        self._margins[self._shortfall(x) > 0] = -EQUALITY_TOLERANCE
         return x
 
     def _sizes(self, x: Array) -> Array:
@@ -177,15 +178,15 @@ class Feasibility:
         """Return a point that meets all rows as if they were equalities, or prove there is none."""
         p = self._p
         for attempt in range(12):
-            if (p.excess(x) <= _EQUALITY_TOLERANCE * self._sizes(x)).all():
+            if (p.excess(x) <= EQUALITY_TOLERANCE * self._sizes(x)).all():
                 return x
             units = self._balanced_units if attempt % 2 else self._natural_units(x)
-            around = self._narrowed(p, x, units, -_EQUALITY_TOLERANCE / 4)
+            around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 4)
             if (found := local.least_norm(around)) is not None:
                 x = self._moved(x, units * found.x)
             elif attempt % 2:
                 units = units * around.violation(np.zeros(len(x)))
-                around = self._narrowed(p, x, units, -_EQUALITY_TOLERANCE / 2)
+                around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 2)
                 vertex = local.linear_program(np.zeros(len(x)), around)
                 if vertex.status == local.INFEASIBLE:
                     raise InfeasibleError(
