@@ -192,12 +192,12 @@ def test_dense_differences_for_a_million_unknowns_are_refused_at_once(constraint
     assert len(fun.points) == 1
 
 
-def test_a_very_wide_dense_jacobian_is_refused_only_under_constraints(rng):
-    A = rng.standard_normal((2, 500_000))
-    problem = lambda x: A @ x - 1, np.zeros(500_000), lambda x: A
-    with pytest.raises(MemoryError, match=r"2 by 500000 .* LinearOperator"):
-        lm.solve_constrained(*problem, bounds=(0, 1))
-    assert lm.solve_constrained(*problem, fatol=1e-9).success
+def test_a_very_wide_dense_jacobian_needs_no_square_matrix_under_constraints(rng):
+    A = rng.standard_normal((2, 100_000))
+    result = lm.solve_constrained(
+        lambda x: A @ x - 1, np.zeros(100_000), lambda x: A, (0, 1), fatol=1e-9
+    )
+    assert result.success
 
 
 @pytest.mark.parametrize(

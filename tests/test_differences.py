@@ -100,6 +100,14 @@ def test_a_very_weak_column_is_not_taken_for_a_dead_one(scheme):
     assert found.diagonal() == pytest.approx([1, 1e-11], rel=1e-4, abs=0)
 
 
+@pytest.mark.parametrize(("scheme", "error"), [("2-point", 1e-7), ("3-point", 1e-9)])
+@pytest.mark.parametrize("offset", [1e-4, 1e-6, 1e-8, 0])
+def test_a_slope_near_zero_is_not_replaced_by_curvature(offset, scheme, error):
+    x = (2 / 3) ** 0.5 + offset
+    found = jacobian_at(lambda x: x**3 - 2 * x + 2, x, scheme)
+    assert found == pytest.approx(3 * x**2 - 2, abs=error, rel=1e-2)
+
+
 def test_single_precision_is_noticed_behind_double_residuals():
     def fun(p):
         return decay(p.astype(np.float32).astype(float))

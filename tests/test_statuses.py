@@ -96,24 +96,9 @@ WRONG = {
 }
 
 
-UNNOTICED = pytest.mark.xfail(reason="The verdict trusts the size of the Jacobian's columns.")
-
-
 @pytest.mark.filterwarnings("ignore:overflow encountered in exp")
 @pytest.mark.parametrize("constraints", [None, lm.NonNegative(), lm.Ball(9)])
-@pytest.mark.parametrize(
-    "mistake",
-    [
-        "negated",
-        "one sign",
-        "swapped",
-        "stale",
-        *(
-            pytest.param(name, marks=UNNOTICED)
-            for name in ("huge", "tiny", "zero", "one column zero")
-        ),
-    ],
-)
+@pytest.mark.parametrize("mistake", WRONG)
 def test_a_wrong_jacobian_is_no_success_away_from_the_solution(mistake, constraints):
     least = solve_constrained(decay, START, decay_jac).cost
     result = solve_constrained(
@@ -139,7 +124,9 @@ def test_a_restart_leaves_a_local_minimum_that_is_no_root():
     def fun(x):
         return x**3 - 2 * x + 2
 
-    assert solve_constrained(fun, 1.0, bounds=(-3, 3)).x == pytest.approx((2 / 3) ** 0.5, rel=1e-4)
+    fitted = solve_constrained(fun, 1.0, bounds=(-3, 3))
+    assert fitted.success
+    assert fitted.x == pytest.approx((2 / 3) ** 0.5, rel=1e-4)
     result = solve_constrained(fun, 1.0, bounds=(-3, 3), fatol=1e-10)
     assert result.status is Status.ROOT
     assert result.x == pytest.approx(np.roots([1, 0, -2, 2]).real.min())

@@ -127,7 +127,7 @@ def solve_constrained(
     InfeasibleError
         If the set is empty.
     MemoryError
-        If the Jacobian or its algebra cannot fit in memory. It is also a `ValueError`.
+        If a Jacobian by differences cannot fit in memory. It is also a `ValueError`.
     RuntimeError
         If a projection fails before the first iteration, so that there is no result to return.
 

@@ -13,7 +13,6 @@ from lmsolve._methods.run import Ending, Run
 from lmsolve._projection.compile import BACKENDS
 from lmsolve._residuals.function import in_callers_context
 from lmsolve._solve.arguments import known_keys, one_of
-from lmsolve._solve.memory import require_for_steps
 from lmsolve._types import Array
 
 # The paper gives `maxiter`, `theta`, the tolerance and the cap, but neither `eta` nor `sigma`.
@@ -44,12 +43,7 @@ def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
         given = known_keys(options, "options", _PAPERS_OPTIONS)
         return _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     settings = known_keys(options, "options", ("maxiter",))
-    return Method(partial(_default_method, x_scale=x_scale), settings.get("maxiter"))
-
-
-def _default_method(run: Run, x_scale: Array | None) -> Ending:
-    require_for_steps(run)
-    return levenberg_marquardt(run, x_scale)
+    return Method(partial(levenberg_marquardt, x_scale=x_scale), settings.get("maxiter"))
 
 
 def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
