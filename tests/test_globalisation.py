@@ -147,3 +147,8 @@ def test_a_bounded_loss_whose_weights_span_twenty_orders():
     )
     assert result.success
     assert 2e10 * result.cost <= polished.fun * (1 + 1e-6)
+
+
+def test_a_jacobian_whose_squares_overflow_ends_the_run():
+    result = lm.solve_constrained(lambda x: x - 1, [3.0, 2], lambda x: np.diag([1e281, 1]))
+    assert result.status == lm.Status.FAILED

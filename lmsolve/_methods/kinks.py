@@ -18,7 +18,7 @@ from lmsolve._methods.run import Run
 from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._step.model import Model
-from lmsolve._types import Array
+from lmsolve._types import Array, Matrix
 
 MOST_VARIABLES = 400
 _TOLERANCE = 1e-10
@@ -38,8 +38,7 @@ class Bundle:
     def __init__(self, run: Run, model: Model, level: float, noise: float) -> None:
         self._run, self._unit = run, 2 * level
         self._scale = model.system.scale / math.sqrt(self._unit)
-        scaled = as_dense(model.system.jacobian) / model.system.scale
-        self._hessian = scaled.T @ scaled
+        self._hessian = self._curvature(model.system.jacobian)
         self._tolerance = max(_TOLERANCE, noise / self._unit)
         self._rng = np.random.default_rng(0)
         self._cuts: list[_Cut] = []
@@ -74,9 +73,16 @@ class Bundle:
                 damping = max(damping / 3, 1e-6) if ratio > 0.5 else damping
             elif run.region.is_polyhedral or ratio < -1:
                 slopes, errors = self._planes()
+                # A cut from beside the trial may be of another piece, so that one gets more tries.
+                is_blurred = has_cut and self._cuts[-1].blur > 0 and promise < 1e-5
                 if not has_cut or slopes[-1] @ p - errors[-1] < -0.7 * promise:
-                    damping *= 2 if has_cut else 10  # The new cut does not explain the failure.
+                    # The new cut does not explain the failure.
+                    damping *= 10 if not has_cut else 1.1 if is_blurred else 2
         return False
+
+    def _curvature(self, jacobian: Matrix) -> Array:
+        scaled = as_dense(jacobian) / self._scale
+        return scaled.T @ scaled / self._unit
 
     def _in_set(self, x: Array) -> Array:
         region = self._run.region
@@ -94,6 +100,8 @@ class Bundle:
             iterate = point if isinstance(point, Iterate) else objective.linearise(point)
         elif iterate := self._clear_of_kinks(objective.differences, point.x, p / self._scale):
             blur = float(np.linalg.norm((iterate.x - point.x) * self._scale))
+        if iterate is not None and point is self._run.here and objective.loss is None:
+            self._hessian = self._curvature(iterate.jacobian)
         if iterate is not None:
             self._cuts.append(_Cut(iterate.x, iterate.cost, iterate.gradient, blur))
         return iterate is not None
@@ -101,7 +109,7 @@ class Bundle:
     def _clear_of_kinks(self, differences: Differences, x: Array, d: Array) -> Iterate | None:
         """Linearise a little beyond x. Probes that straddle a kink would mix up its sides."""
         run, steps = self._run, math.sqrt(differences.precision) * differences.sizes(x)
-        ahead = 300 * d / (np.abs(d / steps).max() or 1.0)
+        ahead = self._rng.choice([0, 300]) * d / (np.abs(d / steps).max() or 1.0)
         for _ in range(4):
             shift = steps * self._rng.uniform(30, 100, len(x)) * self._rng.choice([-1, 1], len(x))
             clear = run.evaluate(run.region.project(x + ahead + shift).x)

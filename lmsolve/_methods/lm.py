@@ -10,7 +10,7 @@ from lmsolve._methods import trials
 from lmsolve._methods.blame import tolerable_moves
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
-from lmsolve._methods.run import Ending, Run
+from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.secant import Secant
 from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.trials import Trial
@@ -71,6 +71,8 @@ class Descent:
                 size = float(np.linalg.norm(model.system.scale * self.modeller.sizes))
                 trust.radius = min(trust.radius, 0.5 * size)
             step = trust.step(model)
+            if math.isnan(step.decrease):
+                raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
             self.last_gap = step.gap
             verdict = tolerances.verdict(step)
             is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)

@@ -108,8 +108,7 @@ class StencilProber:
         # Each probe speaks for the variable that it moves the most.
         shares = np.abs(offsets) / steps
         leaders = shares.argmax(axis=1)
-        signals[leaders] = 0.0
-        np.maximum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
+        np.minimum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
         return Quotients(jacobian, signals)
 
     def _stencil(self, x: Array, steps: Array) -> Stencil:

@@ -95,7 +95,8 @@ def _optimality(run: Run, active: Array) -> float:
     if region.is_polyhedral and not region.polyhedron.has_rows:
         return optimality(gradient, -gradient * (active * gradient < 0))
     figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
-    if figure <= 1e-5 * whole:
+    is_root = run.limits.fatol is not None and np.linalg.norm(run.best.f) <= run.limits.fatol
+    if figure <= 1e-5 * whole or is_root:
         return figure
     # The constraints' forces may be those of an earlier step, so ask the set how far x can go.
     length = 1e-3 * np.abs(x).max() / whole or run.best.cost / whole / whole
