@@ -75,8 +75,7 @@ class Descent:
                 raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
             self.last_gap = step.gap
             verdict = tolerances.verdict(step)
-            is_faint = self.noise.hides(step.decrease, here, self.modeller.norms)
-            trial = self._try(model, step, is_final=bool(verdict), is_faint=is_faint)
+            trial, is_faint = self._try(model, step, is_final=bool(verdict))
             if verdict and verdict.status == Status.XTOL and trial.ratio < 0.1 and not is_faint:
                 verdict = None  # A short step that fails to deliver speaks against the Jacobian.
             if not (verdict or is_faint) and self._blames(trial, trust):
@@ -101,14 +100,17 @@ class Descent:
         is_blurred = run.objective.differences is not None and not run.history
         return first_region(self.stepper, model, is_blurred and not model.system.is_easy(0.0))
 
-    def _try(self, model: Model, step: Step, *, is_final: bool, is_faint: bool) -> Trial:
+    def _try(self, model: Model, step: Step, *, is_final: bool) -> tuple[Trial, bool]:
+        """Return the trial, and whether its ratio may be mere rounding."""
         run = self.run
-        if not step.decrease > 0 or (is_final and run.is_spent):
-            return trials.untried(run, step)
-        trial = trials.tried(run, step)
-        if trial.ratio >= 0.5 or is_final or is_faint or model is not self.plain:
-            return trial
-        return trials.bent(run, self.stepper, model, trial, self.modeller.row_weights)
+        is_usable = step.decrease > 0 and not (is_final and run.is_spent)
+        trial = trials.tried(run, step) if is_usable else trials.untried(run, step)
+        if abs(trial.ratio - 1) < 0.2 and not self.tolerances.is_tight:
+            return trial, False
+        is_faint = self.noise.hides(step.decrease, run.here, self.modeller.norms)
+        if not is_usable or is_final or is_faint or model is not self.plain:
+            return trial, is_faint
+        return trials.bent(run, self.stepper, model, trial, self.modeller.row_weights), False
 
     def _blames(self, trial: Trial, trust: TrustRegion) -> bool:
         """Refuse a trial in which some variables moved too far, and hold them back from now on."""

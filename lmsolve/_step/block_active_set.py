@@ -7,7 +7,7 @@ guess the exchange of sides takes dozens of factorisations, or cycles.
 import numpy as np
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.saddle import SaddleSolver
+from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
 from lmsolve._projection.region import Region
 from lmsolve._step.exchange import Exchange, Settled
 from lmsolve._step.interior_point import CentralPath, Interior
@@ -23,6 +23,7 @@ class BlockActiveSet:
         self._frame = Frame(region, dense=False)
         self._saddle = SaddleSolver()
         self._active: Array | None = None
+        self._undamped_solve: SaddleSolve | None = None
 
     def solve(self, model: Model, damping: float) -> Step:
         sides = self._frame.sides(model, 1e-3 * np.abs(model.gradient).max())
@@ -30,9 +31,13 @@ class BlockActiveSet:
         exchange, nit, gap = Exchange(model, damping, sides, self._saddle), 0, 0.0
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
-        found = None if self._active is None else exchange.settle(self._active, 0 * model.x)
+        # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
+        may_reuse = damping == 0 and model.accuracy < 1e-3 and not sides.rows.shape[0]
+        stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None
+        found = None if self._active is None else exchange.settle(self._active, 0 * model.x, stale)
         if found is None:
             found, nit, gap = self._from_interior(model, damping, sides, exchange)
+        self._undamped_solve = None if damping else found.solve
         self._active, nit = found.active, nit + exchange.nit
         return self._frame.step(model, damping, sides, found.p, found.multipliers, nit, gap)
 

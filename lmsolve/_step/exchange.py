@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.saddle import SaddleSolver
+from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
 from lmsolve._linalg.system import refined
 from lmsolve._step.model import Model
 from lmsolve._step.sides import Sides
@@ -18,6 +18,7 @@ class Settled(NamedTuple):
     p: Array
     multipliers: Array
     active: Array  # For each of [p, rows @ p]: 1 on its upper side, -1 on its lower, or 0.
+    solve: SaddleSolve | None = None  # For its face, until the next factorisation.
 
 
 class Exchange:
@@ -28,14 +29,19 @@ class Exchange:
         self._rounding = EPS * np.abs(model.x * model.system.scale).max()
         self.nit = 0
 
-    def settle(self, active: Array, start: Array) -> Settled | None:
-        """Return the solution, unless it is too far from this guess; `start` is a feasible step."""
+    def settle(
+        self, active: Array, start: Array, stale: SaddleSolve | None = None
+    ) -> Settled | None:
+        """Return the solution, unless it is too far from this guess; `start` is a feasible step.
+
+        `stale` solves a nearly equal system on the guessed face, and refinement makes up the rest.
+        """
         active = np.where(self._is_equality, 1.0, active)
         inside = self._values(start).clip(self._sides.lower, self._sides.upper)
         fewest, is_wary, effort = np.inf, False, 0.0
         while effort < _EFFORT:
             self.nit, effort = self.nit + 1, effort + self._effort(active)
-            face = _Face(*self._subproblem, active)
+            face, stale = _Face(*self._subproblem, active, stale), None
             values, beyond, strain = self._faults(*face.solution, active)
             if not (beyond.any() or strain.any()):
                 p, multipliers = face.refined()
@@ -44,7 +50,7 @@ class Exchange:
                 return None
             changes = int(np.count_nonzero(beyond) + np.count_nonzero(strain))
             if changes == 0:
-                return Settled(p, self._sides.signed(multipliers, active), active)
+                return Settled(p, self._sides.signed(multipliers, active), active, face.solve)
             is_wary, fewest = is_wary or changes > fewest, min(fewest, changes)
             if is_wary and beyond.any():
                 inside, beyond = self._first_on_the_way(inside, values, beyond)
@@ -83,7 +89,13 @@ class _Face:
     """The subproblem with the active sides held as equalities, and the others left out."""
 
     def __init__(
-        self, model: Model, damping: float, sides: Sides, saddle: SaddleSolver, active: Array
+        self,
+        model: Model,
+        damping: float,
+        sides: Sides,
+        saddle: SaddleSolver,
+        active: Array,
+        stale: SaddleSolve | None,
     ) -> None:
         n = len(model.x)
         self._model, self._damping, self._rows, self._is_fixed = (
@@ -94,8 +106,10 @@ class _Face:
         )
         limits = np.where(active > 0, sides.upper, np.where(active < 0, sides.lower, 0.0))
         is_held, p = active[n:] != 0, limits[:n]
-        self._solve = saddle.factor(damping, np.where(is_held, 0.0, np.inf), ~self._is_fixed)
-        move, y = self._solve(-self._slope(p), (limits[n:] - sides.rows @ p) * is_held)
+        self.solve = stale or saddle.factor(
+            damping, np.where(is_held, 0.0, np.inf), ~self._is_fixed
+        )
+        move, y = self.solve(-self._slope(p), (limits[n:] - sides.rows @ p) * is_held)
         self.solution = self._with_multipliers(p + move, y)
 
     def refined(self) -> tuple[Array, Array]:
@@ -103,7 +117,7 @@ class _Face:
         # With the rows' force taken out, what is left to refine is small and does not cancel.
         rest, zeros = self._model.gradient + y @ self._rows, np.zeros(len(y))
         p = refined(
-            self._model.system, self._damping, rest, p, lambda top: self._solve(top, zeros)[0]
+            self._model.system, self._damping, rest, p, lambda top: self.solve(top, zeros)[0]
         )
         return self._with_multipliers(p, y)
 
