@@ -45,7 +45,7 @@ def _verdict(row):
     met = sum(figure.met for figure in row.figures)
     if met == len(row.figures):
         return "yes"
-    return f"NO: on {met} of {len(row.figures)} seeds" if met else "NO"
+    return f"NO: only on {met} of {len(row.figures)} seeds" if met else "NO"
 
 
 def _target(row):

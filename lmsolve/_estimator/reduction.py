@@ -114,12 +114,17 @@ def _products(table: Table) -> Array:
 
 
 def _products_in_place(table: Table) -> Array:
-    """One large product runs on all the cores, where many small ones hardly do."""
+    """Take the rows where they lie, so many at a time that both products find them in the cache."""
     X, first = table.X, int(table.has_ones)
     others = np.column_stack([np.ones(len(X)), table.Y - table.y_shift])
-    mixed = np.array([column @ X for column in others.T]) if others.shape[1] <= 3 else others.T @ X
-    sums = others.sum(axis=0)
-    whole = np.block([[sums[:1], mixed[0], sums[1:]], [mixed[:1].T, X.T @ X, mixed[1:].T]])
+    n, height = X.shape[1], max(3 * _BLOCK // X.shape[1], 4 * X.shape[1])
+    gram, mixed = np.zeros((n, n)), np.zeros((others.shape[1], n))
+    for start in range(0, len(X), height):
+        rows = X[start : start + height]
+        gram += rows.T @ rows
+        mixed += others[start : start + height].T @ rows
+    sums = others[:, 0] @ others
+    whole = np.block([[sums[:1], mixed[0], sums[1:]], [mixed[:1].T, gram, mixed[1:].T]])
     return whole[1 - first :, 1 - first :]
 
 

@@ -49,7 +49,9 @@ class BlockActiveSet:
         for nit, point in enumerate(CentralPath(model, damping, sides, self._saddle), 1):
             best = point if best is None or point.gap < best.gap else best
             is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * model.negligible)
-            is_steady = np.count_nonzero(point.active != guess) <= 0.15 * np.count_nonzero(guess)
+            # On a mesh an exchange moves the edge of the contact by a cell, so wait for about that.
+            few = min(0.15 * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
+            is_steady = np.count_nonzero(point.active != guess) <= few
             guess, is_near = point.active, is_steady and point.gap <= wanted * point.decrease
             if is_near and self._active is None and point.decrease > 1e8 * model.negligible:
                 break  # The next model will differ, so settle the face there.
