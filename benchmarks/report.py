@@ -9,7 +9,8 @@ _METHOD = (
     "Contenders run in turn in one process, with exact derivatives except on NIST and the "
     "classics. lmsolve is at its defaults; each peer's tolerance is tightened tenfold until its "
     "answer counts. An answer counts if it is feasible to 1e-7 and its cost is within 1e-6 of the "
-    "best, or its residual is within `fatol`. A ratio is to the fastest peer that counts. Values "
+    "best, or its residual is within `fatol`. A ratio is to the fastest peer that counts, "
+    "less those marked as not in the ratio; short runs of the two are timed in alternation. Values "
     "are medians over the seeds, with their range; a target is met only if every seed meets it."
 )
 

@@ -209,7 +209,7 @@ def test_a_target_is_met_only_on_every_seed():
     figures = [Figure("toy", value, at_least=3) for value in (2, 4, 5)]
     table = report.summary({"toy": results.Result("", [0, 1, 2], figures)})
     assert "4 (2 to 5)" in table
-    assert "NO: on 2 of 3 seeds" in table
+    assert "NO: only on 2 of 3 seeds" in table
 
 
 def test_a_partial_run_keeps_earlier_results(tmp_path, monkeypatch):
