@@ -51,7 +51,7 @@ def draw(results, path):
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x", color="#e6e6e6")
     axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.set_title("Speed of lmsolve over the fastest peer, or over a floor", loc="left")
+    axes.set_title("Speed of lmsolve over the peer or floor named at the right", loc="left")
     key = [
         Patch(color=_MET, label="target met"),
         Patch(color=_MISSED, label="target missed"),
