@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, qr
-from scipy.sparse.csgraph import connected_components
 
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._projection.polyhedron import Polyhedron
@@ -88,6 +87,8 @@ def _blocks(region: Region, active_rows: Array) -> Iterator[tuple[Array, bool]]:
         links = sp.csr_array((np.ones(len(row)), (target, row)), (len(row),) * 2) @ abs(form.A)
         links = sp.csr_array(links != 0)
         is_curved |= links[:, n:].sum(axis=1) > 0
+    from scipy.sparse.csgraph import connected_components  # Kept out of `import lmsolve`.
+
     labels = connected_components(links.T @ links, directed=False)[1]
     curved_labels = set(labels[links.T @ is_curved.astype(float) > 0])
     for label in np.unique(labels[:n]):
