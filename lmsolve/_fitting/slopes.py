@@ -46,8 +46,7 @@ def refined_slopes(
     rounding: float,
 ) -> Slopes:
     """Improve on `rough`, whose columns stay where the model is undefined at the new probes."""
-    is_box = region.is_polyhedral and not region.polyhedron.has_rows
-    prober = (AxisProber if is_box else StencilProber)(function, region)
+    prober = (AxisProber if region.is_box else StencilProber)(function, region)
     unsettled = np.ones(len(x), dtype=bool)
 
     def differences(steps: Array) -> Array:

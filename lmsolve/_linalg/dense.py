@@ -20,7 +20,7 @@ class DenseSystem(System):
     route = "dense"
 
     def __init__(self, jacobian: Matrix, scale: Array, previous: System | None = None) -> None:
-        self.jacobian, self.scale = jacobian, scale
+        super().__init__(jacobian, scale)
         m, n = jacobian.shape
         self._is_wide, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
         self._hessian: Array | None = None
@@ -65,9 +65,7 @@ class DenseSystem(System):
         return left[:, :rank], values[:rank], right[:rank]
 
     def _scaled(self) -> Array:
-        if isinstance(self.jacobian, np.ndarray):
-            return self.jacobian / self.scale
-        return (self.jacobian / self.scale).toarray()
+        return as_array(self.jacobian / self.scale)
 
     @cached_property
     def _row_gram(self) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from lmsolve._linalg.factors import row_of_entries
 from lmsolve._types import Array
 
 _LEAF = 128
@@ -15,7 +16,7 @@ def dissect(graph: sp.csr_array) -> Array:
     An edge only joins a node to itself or to an ancestor. The root is 1.
     """
     n = graph.shape[0]
-    tails, heads = np.repeat(np.arange(n), np.diff(graph.indptr)), graph.indices
+    tails, heads = row_of_entries(graph), graph.indices
     node, is_open = np.ones(n, dtype=np.int64), np.ones(n, dtype=bool)
     while True:
         is_open &= np.bincount(node)[node] > _LEAF

@@ -118,8 +118,7 @@ def _probed_directions(run: Run) -> Array | None:
     A step across them would rest on guessed slopes, and the projection would then spoil it.
     """
     region, x = run.region, run.here.x
-    is_box = region.is_polyhedral and not region.polyhedron.has_rows
-    if run.objective.differences is None or is_box or sp.issparse(run.here.jacobian):
+    if run.objective.differences is None or region.is_box or sp.issparse(run.here.jacobian):
         return None
     offsets = as_dense(region.stencil(x, np.full(len(x), 1e-4 * (np.abs(x).max() or 1.0))).offsets)
     return np.linalg.qr(offsets.T)[0] if len(offsets) < len(x) else None

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
@@ -43,7 +42,7 @@ class Bundle:
         self._rng = np.random.default_rng(0)
         self._cuts: list[_Cut] = []
         p = run.region.polyhedron
-        rows = np.vstack([np.eye(len(p.lb)), p.rows.toarray() if sp.issparse(p.rows) else p.rows])
+        rows = np.vstack([np.eye(len(p.lb)), as_dense(p.rows)])
         limits = np.concatenate([p.ub, p.upper, -p.lb, -p.lower])
         # Half-spaces ``normals @ x <= limits`` that hold on the set; projections add to them.
         self._normals = np.vstack([rows, -rows])[limits < np.inf]

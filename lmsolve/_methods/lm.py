@@ -17,7 +17,7 @@ from lmsolve._methods.trials import Trial
 from lmsolve._methods.trust_region import TrustRegion, first_region
 from lmsolve._methods.watchdog import far_better_point
 from lmsolve._status import Status
-from lmsolve._step.choice import choose_stepper, is_whole_space
+from lmsolve._step.choice import choose_stepper
 from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
 
@@ -32,7 +32,7 @@ class Descent:
 
     def __init__(self, run: Run, x_scale: Array | None) -> None:
         self.run = run
-        self.algebra = choose_algebra(run.here.jacobian, not is_whole_space(run.region))
+        self.algebra = choose_algebra(run.here.jacobian, not run.region.is_whole_space)
         self.stepper = choose_stepper(run.region, self.algebra.system)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)

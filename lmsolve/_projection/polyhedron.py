@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._linalg.factors import row_of_entries
 from lmsolve._types import Array, Matrix
 
 _LONG_ROW = 10_000
@@ -56,7 +57,7 @@ class Polyhedron:
         if isinstance(self.rows, np.ndarray):
             row, column = self.rows.nonzero()
             return row, column, self.rows[row, column]
-        row = np.repeat(np.arange(len(self.lower)), np.diff(self.rows.indptr))
+        row = row_of_entries(self.rows)
         stored = self.rows.data != 0
         return row[stored], self.rows.indices[stored], self.rows.data[stored]
 

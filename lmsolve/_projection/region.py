@@ -80,6 +80,14 @@ class Region(ABC):
     is_polyhedral: bool = False
 
     @property
+    def is_box(self) -> bool:
+        return self.is_polyhedral and not self.polyhedron.has_rows
+
+    @property
+    def is_whole_space(self) -> bool:
+        return self.is_box and not self.polyhedron.has_bounds
+
+    @property
     @abstractmethod
     def route(self) -> str:
         """Words for how the set is projected, such as "exact: simplex"."""

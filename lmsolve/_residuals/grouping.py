@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
+from lmsolve._linalg.factors import row_of_entries
 from lmsolve._projection.region import Region
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.probes import (
@@ -23,7 +24,7 @@ class ColumnGroups:
 
     def __init__(self, pattern: sp.csr_array) -> None:
         self.pattern = pattern
-        self.rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        self.rows = row_of_entries(pattern)
         by_column = pattern.tocsc()
         starts, entries = by_column.indptr.tolist(), by_column.indices.tolist()
         # For each row, a bit for each group that has an entry there.

@@ -92,7 +92,7 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
 
 def _optimality(run: Run, active: Array) -> float:
     region, x, gradient = run.region, run.best.x, run.best.gradient
-    if region.is_polyhedral and not region.polyhedron.has_rows:
+    if region.is_box:
         return optimality(gradient, -gradient * (active * gradient < 0))
     figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
     is_root = run.limits.fatol is not None and np.linalg.norm(run.best.f) <= run.limits.fatol

@@ -31,13 +31,12 @@ def difference_derivative(
 ) -> Callable[[Array, Array], Matrix]:
     m, n = shape
     pattern = None if sparsity is None else sparsity_pattern(sparsity, shape)
-    is_box = region.is_polyhedral and not region.polyhedron.has_rows
     groups = None
     if pattern is not None and (region.is_polyhedral or scheme == "cs"):
         require_for_differences(m * int(np.diff(pattern.indptr).max()), shape, True)
         groups = ColumnGroups(pattern)
     else:
-        holds_probes = function.is_parallel or not (is_box or scheme == "cs")
+        holds_probes = function.is_parallel or not (region.is_box or scheme == "cs")
         require_for_differences(n * (m + n * holds_probes), shape, pattern is not None)
     if scheme == "cs":
         return ComplexStep(function, groups, n)
@@ -45,7 +44,7 @@ def difference_derivative(
     if groups is not None:
         prober = GroupedProber(function, region, groups)
     else:
-        prober = (AxisProber if is_box else StencilProber)(function, region)
+        prober = (AxisProber if region.is_box else StencilProber)(function, region)
     return Differences(prober, scheme, function.precision, diff_step, region.polyhedron)
 
 

@@ -17,14 +17,9 @@ from lmsolve._step.splitting import Splitting
 from lmsolve._step.vertices import Vertices
 
 
-def is_whole_space(region: Region) -> bool:
-    p = region.polyhedron
-    return region.is_polyhedral and not (p.has_rows or p.has_bounds)
-
-
 def choose_stepper(region: Region, algebra: type[System]) -> Stepper:
     p = region.polyhedron
-    if is_whole_space(region):
+    if region.is_whole_space:
         return FreeStep()
     if region.is_polyhedral and algebra is DenseSystem and len(p.lb) <= SMALL:
         if p.has_rows:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._linalg.dense import as_array
 from lmsolve._projection.region import Region
 from lmsolve._step.model import Model, Step, step_to
 from lmsolve._types import EPS, TINY, Array, Matrix
@@ -27,7 +28,7 @@ class Frame:
 
     def __init__(self, region: Region, dense: bool) -> None:
         self._region, p = region, region.polyhedron
-        self._rows = p.rows.toarray() if dense and sp.issparse(p.rows) else p.rows
+        self._rows = as_array(p.rows) if dense else p.rows
         self._squares = self._rows * self._rows
         self._lower, self._upper = np.concatenate((p.lb, p.lower)), np.concatenate((p.ub, p.upper))
         self._aims_inside = False

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
+from lmsolve._linalg.dense import as_array
 from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp
 from lmsolve._projection.polyhedral.cut_box import CutBox
 from lmsolve._projection.polyhedron import Polyhedron
@@ -65,7 +66,7 @@ def least_norm(p: Polyhedron) -> QPSolution | None:
         return _least_norm_by_formula(p)
     lower, upper = lower / distance, upper / distance
     if suits_daqp(p):
-        rows = p.rows if isinstance(p.rows, np.ndarray) else p.rows.toarray()
+        rows = as_array(p.rows)
         found = solve_dense_qp(np.eye(n), np.zeros(n), rows, lower, upper, tolerance=1e-12)
         if found is None and (lower == upper).any():
             # Dependent equalities are no trouble once they are thin slabs.

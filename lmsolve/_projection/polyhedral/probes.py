@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._linalg.dense import as_array
 from lmsolve._projection.elimination import free_directions
 from lmsolve._projection.polyhedral import local
 from lmsolve._projection.polyhedral.feasibility import AIM
@@ -108,7 +109,7 @@ def _along_equalities(p: Polyhedron, x: Array, steps: Array) -> Array:
         offsets[np.arange(len(moving)), moving] = steps[moving]
         return offsets
     rows = p.rows[flat.nonzero()[0]]
-    rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    rows = as_array(rows)
     # A basic variable moves both ways, so prefer one that is clear of its bounds.
     preference = np.where(np.minimum(x - p.lb, p.ub - x) >= steps, 1.0, 0.05)[moving]
     scaled, _ = local.scaled_rows(rows[:, moving], steps[moving])
