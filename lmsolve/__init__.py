@@ -7,8 +7,8 @@ from lmsolve._complementarity.api import solve_complementarity
 from lmsolve._errors import InfeasibleError
 from lmsolve._fitting.api import curve_fit, fit
 from lmsolve._fitting.result import Fit
-from lmsolve._projection.projector import Projector, project
-from lmsolve._projection.region import Projection
+from lmsolve._geometry.region import Projection
+from lmsolve._regions.projector import Projector, project
 from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
 from lmsolve._sets.custom import Convex, Oracle
 from lmsolve._sets.polyhedral import Box, Linear, Monotone, NonNegative, Simplex

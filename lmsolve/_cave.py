@@ -12,7 +12,7 @@ from lmsolve._checks import real_array, real_vector
 from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.reflections import reflected_start
-from lmsolve._projection.compile import compile_region
+from lmsolve._regions.compile import compile_region
 from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import bounds_arrays
 from lmsolve._status import Status

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from lmsolve._checks import real_vector
 from lmsolve._complementarity.objective import NaturalObjective
 from lmsolve._complementarity.stages import solve_in_stages
-from lmsolve._projection.compile import compile_region
+from lmsolve._regions.compile import compile_region
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
 from lmsolve._solve.setup import Setup

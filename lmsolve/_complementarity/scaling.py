@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms, weighted_rows
-from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import Array, Matrix
 

@@ -12,7 +12,7 @@ from lmsolve._errors import InfeasibleError
 from lmsolve._estimator.design import joined
 from lmsolve._estimator.problem import Problem
 from lmsolve._linalg.matrices import column_norms
-from lmsolve._projection.compile import compile_region
+from lmsolve._regions.compile import compile_region
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.custom import Oracle
 from lmsolve._sets.polyhedral import Box, Linear, NonNegative

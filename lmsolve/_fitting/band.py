@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmsolve._projection.region import Region
+from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array
 
 

@@ -7,8 +7,8 @@ from scipy.linalg import null_space, svd
 
 from lmsolve._fitting.face import Face, active_face, aligned
 from lmsolve._fitting.slopes import Slopes
+from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._projection.region import Region
 from lmsolve._types import TINY, Array
 
 FIXED, AT_BOUND, HELD, UNIDENTIFIED = "fixed", "at bound", "held", "unidentified"

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, qr
 
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._projection.polyhedron import Polyhedron
-from lmsolve._projection.region import Region
 from lmsolve._types import Array
 
 _ROUNDING = 1e-11  # Of the terms of a constraint.

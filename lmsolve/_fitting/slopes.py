@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmsolve._projection.region import Region
+from lmsolve._geometry.region import Region
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.probes import AxisProber, StencilProber
 from lmsolve._types import EPS, Array

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._methods.lm import Descent
-from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._types import Array
 
 _MOST_VARIABLES = 100  # Saddles and plateaus beset parametric models, which are small.

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dnrm2
 
+from lmsolve._geometry.region import Projection, Region
 from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._methods.inexact_solve import choose_solver
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
-from lmsolve._projection.iterative.conditional_gradient import ConditionalGradientRegion
-from lmsolve._projection.region import Projection, Region
+from lmsolve._regions.conditional_gradient import ConditionalGradientRegion
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
 

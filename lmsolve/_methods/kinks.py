@@ -14,9 +14,9 @@ from scipy.optimize import nnls
 from lmsolve._linalg.dense import shifted
 from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.run import Run
+from lmsolve._programs.program import Program
 from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.objective import Iterate, Point
-from lmsolve._step.model import Model
 from lmsolve._types import Array, Matrix
 
 MOST_VARIABLES = 400
@@ -34,7 +34,7 @@ class _Cut(NamedTuple):
 class Bundle:
     """It works in units where the residuals have norm 1 and no column is longer."""
 
-    def __init__(self, run: Run, model: Model, level: float, noise: float) -> None:
+    def __init__(self, run: Run, model: Program, level: float, noise: float) -> None:
         self._run, self._unit = run, 2 * level
         self._scale = model.system.scale / math.sqrt(self._unit)
         self._hessian = self._curvature(model.system.jacobian)

@@ -16,9 +16,9 @@ from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.trials import Trial
 from lmsolve._methods.trust_region import TrustRegion, first_region
 from lmsolve._methods.watchdog import far_better_point
+from lmsolve._programs.choice import choose_stepper
+from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
-from lmsolve._step.choice import choose_stepper
-from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
 
 _LEAST_RATIO = 1e-4
@@ -44,9 +44,9 @@ class Descent:
         self.last_gap = 0.0
         self.is_crawling = False
         self.is_cautious = False  # Whether no step may be longer than half of x itself.
-        self.plain: Model  # The Gauss-Newton model from which the last step was taken.
+        self.plain: Program  # The Gauss-Newton model from which the last step was taken.
 
-    def model(self) -> Model:
+    def model(self) -> Program:
         return self.modeller.model(self.run.here, self._accuracy, self.tolerances.ftol)
 
     def descend(self) -> Ending | None:
@@ -95,12 +95,12 @@ class Descent:
                 trust.reset(max(trust.radius, 100 * step.length))
         return ending
 
-    def _first_trust(self, model: Model) -> TrustRegion:
+    def _first_trust(self, model: Program) -> TrustRegion:
         run = self.run
         is_blurred = run.objective.differences is not None and not run.history
         return first_region(self.stepper, model, is_blurred and not model.system.is_easy(0.0))
 
-    def _try(self, model: Model, step: Step, *, is_final: bool) -> tuple[Trial, bool]:
+    def _try(self, model: Program, step: Step, *, is_final: bool) -> tuple[Trial, bool]:
         """Return the trial, and whether its ratio may be mere rounding."""
         run = self.run
         is_usable = step.decrease > 0 and not (is_final and run.is_spent)

@@ -9,8 +9,8 @@ from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
+from lmsolve._programs.program import Program
 from lmsolve._residuals.objective import Iterate
-from lmsolve._step.model import Model
 from lmsolve._types import EPS, Array
 
 
@@ -29,7 +29,7 @@ class Modeller:
         self.reach = np.abs(run.here.x)  # The greatest size that each variable has had.
         self.level = 0.0  # The cost that a root would save; tolerances are relative to it.
 
-    def model(self, here: Iterate, accuracy: float, ftol: float) -> Model:
+    def model(self, here: Iterate, accuracy: float, ftol: float) -> Program:
         jacobian, residual, self.level = self._algebra.stored(here.jacobian), here.f, here.cost
         if self.reweighting is not None:
             weights = self.row_weights = self.reweighting.weights(here)
@@ -42,7 +42,7 @@ class Modeller:
             self.norms, self._is_current = column_norms(jacobian), True
             system = self._system = self._algebra.system(jacobian, self._scale(), system)
         negligible = 0.1 * max(ftol, EPS) * self.level
-        return Model(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
+        return Program(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
 
     def learn(self, ratio: float) -> None:
         if self.reweighting is not None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lstsq, svd, svdvals
 
-from lmsolve._projection.region import Region
+from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array
 
 _ITERATIONS = 5000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmsolve._projection.region import Region
+from lmsolve._geometry.region import Region
 from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._status import Status
 from lmsolve._types import Array, inner

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lmsolve._linalg.dense import DenseSystem, safe_cholesky
+from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
-from lmsolve._step.model import Model, Step
 from lmsolve._types import Array
 
 
@@ -23,7 +23,9 @@ class Secant:
     def forget(self) -> None:
         self._term, self.is_used = None, False
 
-    def learn(self, old: Iterate, new: Iterate, plain: Model, step: Step, was_plain: bool) -> None:
+    def learn(
+        self, old: Iterate, new: Iterate, plain: Program, step: Step, was_plain: bool
+    ) -> None:
         """Take in a step; `plain` is the Gauss-Newton model at its start, used for it or not."""
         actual = old.cost - new.cost
         if actual > 0.2 * old.cost or not self._is_enabled:
@@ -48,7 +50,7 @@ class Secant:
             self._term = sizing * self._term + half + half.T
         return None
 
-    def augmented(self, model: Model) -> Model:
+    def augmented(self, model: Program) -> Program:
         """Return a least-squares model with the same gradient and the fuller Hessian."""
         scale = model.system.scale
         hessian = model.system.hessian + self._term / scale / scale[:, None]

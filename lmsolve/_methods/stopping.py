@@ -7,8 +7,8 @@ import numpy as np
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
+from lmsolve._programs.program import Step
 from lmsolve._status import Status
-from lmsolve._step.model import Step
 from lmsolve._types import EPS
 
 FTOL, XTOL, GTOL = 1e-11, 1e-10, 1e-10

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from lmsolve._methods.run import Run
+from lmsolve._programs.program import Method, Program, Step
 from lmsolve._residuals.objective import Point
-from lmsolve._step.model import Model, Step, Stepper
 from lmsolve._types import Array
 
 _MOST_BENDS = 4
@@ -35,7 +35,7 @@ def untried(run: Run, step: Step) -> Trial:
 
 
 def bent(
-    run: Run, stepper: Stepper, model: Model, trial: Trial, row_weights: Array | float
+    run: Run, stepper: Method, model: Program, trial: Trial, row_weights: Array | float
 ) -> Trial:
     """Solve again with the curvature that the trial has shown, for as long as that helps.
 

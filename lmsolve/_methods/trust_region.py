@@ -2,14 +2,14 @@
 
 import math
 
-from lmsolve._step.model import Model, Step, Stepper
+from lmsolve._programs.program import Method, Program, Step
 from lmsolve._types import inner
 
 _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
 _HEAVY = 1e-2  # A damping, beside columns of length 1.
 
 
-def first_region(stepper: Stepper, model: Model, has_twins: bool) -> "TrustRegion":
+def first_region(stepper: Method, model: Program, has_twins: bool) -> "TrustRegion":
     """Return the region to start in. Twins are columns that only their errors tell apart."""
     scaled = model.x * model.system.scale
     size, residual = (
@@ -28,14 +28,14 @@ def first_region(stepper: Stepper, model: Model, has_twins: bool) -> "TrustRegio
 
 
 class TrustRegion:
-    def __init__(self, stepper: Stepper, radius: float, damping: float) -> None:
+    def __init__(self, stepper: Method, radius: float, damping: float) -> None:
         self.stepper, self.radius = stepper, radius
         self._damping = damping  # The first guess for the next step.
 
     def reset(self, radius: float) -> None:
         self.radius, self._damping = radius, 0.0
 
-    def step(self, model: Model) -> Step:
+    def step(self, model: Program) -> Step:
         """Return a step within the radius, with about the least damping that keeps it there."""
         step = self.stepper.solve(model, self._damping)
         if step.damping > 0.1 * _HEAVY and 0.05 * self.radius < step.length < self.radius:
@@ -57,7 +57,7 @@ class TrustRegion:
         return short or step
 
     def _next_damping(
-        self, model: Model, last: Step, long: Step | None, short: Step | None
+        self, model: Program, last: Step, long: Step | None, short: Step | None
     ) -> float:
         if long is None:
             return _damping_for(last, self.radius)

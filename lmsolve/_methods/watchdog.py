@@ -8,13 +8,13 @@ import math
 from lmsolve._linalg.choice import Algebra
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.run import Run
+from lmsolve._programs.program import Method
 from lmsolve._residuals.objective import Iterate, Point
-from lmsolve._step.model import Stepper
 
 _MOST_STEPS, _MOST_RISES = 40, 6
 
 
-def far_better_point(run: Run, algebra: Algebra, stepper: Stepper) -> Point | None:
+def far_better_point(run: Run, algebra: Algebra, stepper: Method) -> Point | None:
     """Return a point with a tenth of the present cost, if a few undamped steps lead to one."""
     modeller = Modeller(algebra, run, None)  # Wild points must not mark the descent's own scale.
     here: Iterate | None = run.here

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._geometry.polyhedral.local import balanced_units
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms, without_columns
-from lmsolve._projection.polyhedral.local import balanced_units
-from lmsolve._projection.polyhedron import Polyhedron
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.probes import Prober, Quotients

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
+from lmsolve._geometry.region import Region
 from lmsolve._linalg.factors import row_of_entries
-from lmsolve._projection.region import Region
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.probes import (
     Quotients,

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lmsolve._projection.region import Region, Stencil
+from lmsolve._geometry.region import Region, Stencil
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._types import Array, Matrix
 

@@ -11,7 +11,7 @@ from lmsolve._checks import real_vector
 from lmsolve._errors import BackendError
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
-from lmsolve._projection.compile import compile_region
+from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method

@@ -10,7 +10,7 @@ from lmsolve._methods.drivers import levenberg_marquardt
 from lmsolve._methods.ilmm import Settings, inexact_levenberg_marquardt
 from lmsolve._methods.inexact_solve import LINEAR_SOLVERS
 from lmsolve._methods.run import Ending, Run
-from lmsolve._projection.compile import BACKENDS
+from lmsolve._regions.compile import BACKENDS
 from lmsolve._residuals.function import in_callers_context
 from lmsolve._solve.arguments import known_keys, one_of
 from lmsolve._types import Array

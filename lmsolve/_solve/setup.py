@@ -5,8 +5,8 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from lmsolve._geometry.region import Region
 from lmsolve._methods.run import Limits, Run
-from lmsolve._projection.region import Region
 from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report, start

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lmsolve._projection.region import Region
+from lmsolve._geometry.region import Region
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._residuals.function import ResidualFunction, clean_jacobian
 from lmsolve._residuals.grouping import ColumnGroups, GroupedProber

@@ -1,0 +1,65 @@
+"""Work out the uncertainty of a fit that has converged."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lmsolve._fitting.covariance import Uncertainty, uncertainty
+from lmsolve._fitting.data import Residuals
+from lmsolve._fitting.slopes import SHRINK, Slopes, exact_slopes, first_steps, refined_slopes
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._residuals.function import ResidualFunction
+from lmsolve._solve.arguments import robust_loss
+from lmsolve._types import EPS, Array
+
+
+def assess(
+    residuals: Residuals,
+    jac: Any,
+    region: Region,
+    start: Array,
+    result: OptimizeResult,
+    settings: dict[str, Any],
+) -> tuple[Slopes, Uncertainty, float]:
+    """Return the Jacobian to invert, the uncertainty, and the norm of the residuals."""
+    data = residuals.data
+    function = ResidualFunction(residuals, False, None)
+    x, m = result.x, len(result.fun)
+    # A start of zero says nothing about a parameter's size.
+    sizes = np.maximum(np.abs(x), np.where(start == 0, 1.0, np.abs(start)))
+    with np.errstate(all="ignore"):
+        jacobian = as_dense(result.jac)
+        scale = float(np.linalg.norm(data.whitened(data.y.ravel())))
+        misfit = max(np.sqrt(2 * result.cost), 0.25 * EPS * scale)  # No fit beats rounding.
+        magnitude = max(scale + misfit, 1e-4 * np.linalg.norm(jacobian * x))
+        if callable(jac) or jac == "cs":
+            slopes = exact_slopes(jacobian, first_steps(jacobian, magnitude, sizes, EPS))
+        else:
+            slopes = _difference_slopes(function, region, result, magnitude, sizes, settings)
+        noticed = max(misfit, 1e-6 * magnitude) / np.sqrt(m)
+        reach = noticed / np.linalg.norm(slopes.jacobian, axis=0)
+        reach = np.where(reach > 0, np.minimum(reach, sizes), sizes)
+        found = uncertainty(region, x, slopes, result.grad, misfit, reach)
+    return slopes, found, misfit
+
+
+def _difference_slopes(
+    function: ResidualFunction,
+    region: Region,
+    result: OptimizeResult,
+    magnitude: float,
+    sizes: Array,
+    settings: dict[str, Any],
+) -> Slopes:
+    x, jacobian = result.x, as_dense(result.jac)
+    f = function(x)[0]  # This also reveals the model's precision.
+    steps = first_steps(jacobian, magnitude, sizes, function.precision)
+    steps = np.maximum(steps, 1e3 * function.precision * np.abs(x))
+    if (diff_step := settings.get("diff_step")) is not None:
+        steps = np.maximum(steps, SHRINK * np.abs(diff_step * x))
+    loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
+    weights = np.ones(len(f)) if loss is None else loss.scipy_row_weights(f)
+    rough = exact_slopes(jacobian, steps)
+    return refined_slopes(function, region, x, f, rough, weights, function.precision * magnitude)

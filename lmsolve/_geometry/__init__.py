@@ -1,0 +1,1 @@
+"""A compiled set as data and arithmetic: its blocks, membership, repair and probes."""

@@ -1,0 +1,183 @@
+"""Points of a conic set that are checked by arithmetic, not by a solver's word.
+
+A point w holds x and its auxiliaries. It is safe if it keeps every cone whatever the rounding.
+"""
+
+from collections import deque
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._geometry.conic.auxiliaries import Auxiliaries
+from lmsolve._geometry.conic.interior import deepest
+from lmsolve._geometry.conic.scaling import System
+from lmsolve._geometry.polyhedral.feasibility import EQUALITY_TOLERANCE
+from lmsolve._geometry.polyhedral.region import PolyhedralRegion
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.region import NOT_FINITE, ConicForm
+from lmsolve._types import EPS, TINY, Array
+
+SPARE = 4 * EPS
+
+
+class Body:
+    """A system with a relative interior, a safe point `anchor` there, and repairs toward it."""
+
+    def __init__(self, system: System, polyhedron: Polyhedron) -> None:
+        self.system, self.n, self.cones = system, system.n, system.cones
+        self.linear = PolyhedralRegion(polyhedron)
+        self._lb, self._ub = system.bounds.lb.copy(), system.bounds.ub.copy()
+        self._lb[: self.n] = np.maximum(self._lb[: self.n], polyhedron.lb)
+        self._ub[: self.n] = np.minimum(self._ub[: self.n], polyhedron.ub)
+        self.auxiliaries = Auxiliaries(system)
+        counts = np.diff(system.A.indptr)
+        # Clipping keeps a bound exactly. A long sum rounds more than a short one.
+        self.is_bound = counts == 1
+        self.is_bound[self.cones.linear :] = False
+        self._spare = np.where(self.is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
+        self.anchor = np.zeros(system.width)
+        self.depth = 1.0  # The room around the anchor, in the system's natural units.
+        self._nearby: list[Array] = []
+        self._recent: deque[Array] = deque(maxlen=32)
+
+    def clip(self, w: Array) -> Array:
+        return np.minimum(np.maximum(w, self._lb), self._ub)
+
+    def own_units(self, x: Array | None = None) -> Array:
+        """Return units that suit the set near x, or near the anchor, if an objective's do not."""
+        natural = self.system.natural_units[: self.n]
+        return natural * min(1.0, 100 * self.depth) if x is None else np.maximum(natural, np.abs(x))
+
+    def inset(self, w: Array) -> Array:
+        """Return slacks to aim for near w, so that a point on that face is safe."""
+        return 4 * self.cones.cover(np.maximum(self._spare, 0.0) * self.system.sizes(w))
+
+    def is_safe(self, w: Array, caution: float = 1.0) -> Any:
+        """Whether w, or each row of it, is in the set with `caution` times the usual room."""
+        s, sizes = self.system.slack(w), self.system.sizes(w)
+        noise = np.where(self.is_bound, -SPARE, caution * self._spare) * sizes
+        safe = (self.cones.margins(s, noise) >= 0).all(axis=-1)
+        safe &= ((self._lb <= w) & (w <= self._ub)).all(axis=-1)
+        if count := self.cones.equalities:
+            # Where all of a row's terms vanish, the rounding of the other variables remains.
+            largest = (np.abs(w) / self.system.natural_units).max(axis=-1, keepdims=True)
+            limits = EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._levels[1]
+            safe &= (np.abs(s[..., :count]) <= (1 if caution >= 1 else 5) * limits).all(axis=-1)
+        return safe
+
+    @cached_property
+    def _levels(self) -> tuple[Any, Array]:
+        """Factors that project on the equalities, and the sizes of those rows."""
+        rows = self.system.A[: self.cones.equalities] @ sp.diags_array(self.system.natural_units)
+        sizes = abs(rows).sum(axis=1) + TINY
+        rows = sp.diags_array(1 / sizes) @ rows
+        count, width = rows.shape
+        upper = sp.block_array(
+            [[sp.eye_array(width), rows.T], [None, -1e-12 * sp.eye_array(count)]]
+        )
+        return qdldl.Solver(sp.csc_matrix(upper), upper=True), sizes
+
+    def levelled(self, w: Array) -> Array:
+        """Return the nearest point that keeps the equalities."""
+        for _ in range(3 if self.cones.equalities else 0):
+            factors, sizes = self._levels
+            missing = self.system.slack(w)[: len(sizes)] / sizes
+            step = factors.solve(np.append(np.zeros(len(w)), missing))[: len(w)]
+            w = w + self.system.natural_units * step
+        return w
+
+    def accepted(self, w: Array) -> Array | None:
+        """Return w within its bounds and with the best auxiliaries, if it is then safe."""
+        w = self.clip(w)
+        if not self.is_safe(w):
+            w = self.auxiliaries.tightened(w, 2 * SPARE)
+            if not self.is_safe(w):
+                return None
+        if self.linear.polyhedron.has_rows:
+            w[: self.n] = self.linear.settle(w[: self.n])
+            if not self.is_safe(w, 0.5):
+                return None
+        return w
+
+    def settled(self, w: Array) -> Array:
+        """Return a safe point near w."""
+        if not np.isfinite(w).all():
+            raise BackendError(NOT_FINITE)
+        found = self.kept(w)
+        if found is None:
+            self._recent.appendleft(found := self._repaired(self.levelled(self.clip(w))))
+        return found
+
+    def kept(self, w: Array) -> Array | None:
+        """Return what `accepted` does, and remember its auxiliaries."""
+        if (found := self.accepted(w)) is not None:
+            self._recent.appendleft(found)
+        return found
+
+    def _repaired(self, w: Array) -> Array:
+        def distance(other: Array) -> float:
+            return float(np.abs(other - w)[: self.n].max())
+
+        moves = [self._toward(w, anchor) for anchor in (self.anchor, *self._nearby)]
+        if min(map(distance, moves)) > 1e-11 * np.abs(w[: self.n]).max():
+            moves += [self._toward(w, anchor) for anchor in self.anchors_near(w)]
+        return min(moves, key=distance)
+
+    def anchors_near(self, w: Array) -> list[Array]:
+        """Return inner points of w's own size, if `anchor` is too small to steer w."""
+        units = self.system.natural_units
+        size = np.abs(w / units).max()
+        if size < 100 * max(np.abs(self.anchor / units).max(), 1.0):
+            return []
+        try:
+            found = self.levelled(deepest(self.system, w, size * units).w)
+        except (BackendError, InfeasibleError):
+            return []
+        self._nearby = [found] if self.is_safe(found) else []
+        return self._nearby
+
+    def _toward(self, w: Array, anchor: Array) -> Array:
+        """Return the first safe point on the way from w to `anchor`, within a factor of two."""
+        best, low, high = anchor, -128, 0
+        while high - low > 1:
+            middle = (low + high) // 2
+            if (found := self.accepted(w + 2.0**middle * (anchor - w))) is None:
+                low = middle
+            else:
+                best, high = found, middle
+        return best
+
+    def lifted(self, x: Array) -> Array:
+        """Return x with the best auxiliaries that can be found."""
+        w = np.append(x, self.anchor[self.n :])
+        if not self.auxiliaries.are_determined:
+            # Those of a point on the boundary are hard to find again.
+            known = next((old for old in self._recent if np.array_equal(old[: self.n], x)), None)
+            w = np.append(x, self._solve_for_auxiliaries(x)) if known is None else known
+            if self.is_safe(w, 0.5):
+                self._recent.appendleft(w)
+                return w
+        return self.auxiliaries.tightened(w, 2 * SPARE)
+
+    def _solve_for_auxiliaries(self, x: Array) -> Array:
+        system, rest = self.system, self.anchor[self.n :]
+        free = system.form.A[:, self.n :]
+        b = system.b - system.A[:, : self.n] @ x
+        # Rows without auxiliaries would only hide the others' margins.
+        idle = self.cones.largest(np.bincount(free.indices, minlength=len(b))) == 0
+        fixed = System(ConicForm(free, np.where(idle, self.cones.axis, b), system.form.cones), 0)
+        units = system.natural_units
+        size = max(1.0, np.abs(x / units[: self.n]).max())
+        try:
+            return deepest(fixed, rest, size * units[self.n :]).w
+        except (BackendError, InfeasibleError):
+            return rest
+
+    def holds(self, x: Array) -> bool:
+        """Whether x is in the set, be it on the boundary."""
+        w = self.lifted(x)
+        return bool(self.is_safe(w, 0.0) or self.is_safe(self.auxiliaries.tightened(w, 0.0), 0.0))

@@ -1,0 +1,120 @@
+"""A conic quadratic program of size about 1, and Clarabel's iterations on it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._errors import BackendError
+from lmsolve._geometry.conic.cones import Cones
+from lmsolve._types import Array
+
+_FULL_ACCURACY = 1e-11
+_MOST_ITERATIONS = 100
+
+
+class Iterate(NamedTuple):
+    """Variables, slacks and multipliers."""
+
+    p: Array
+    s: Array
+    z: Array
+
+
+class Run(NamedTuple):
+    iterate: Iterate
+    nit: int
+    status: str
+    has_point: bool  # Whether it approaches a solution, rather than a proof that there is none.
+
+    @property
+    def solved(self) -> bool:
+        return self.status in ("Solved", "AlmostSolved")
+
+    @property
+    def failed(self) -> bool:
+        """Whether Clarabel gave up; what it left then counts only if it can be certified."""
+        return not self.solved and self.status != "CallbackTerminated"
+
+
+class Program:
+    """Minimise ``p @ P @ p / 2 + q @ p`` with ``b - A @ p`` in the cones; P is an upper triangle.
+
+    q may be replaced between runs.
+    """
+
+    def __init__(self, P: sp.csc_array, q: Array, A: sp.csc_array, b: Array, cones: Cones) -> None:
+        self.P, self.q, self.A, self.b, self.cones = P, q, A, b, cones
+        self.At = A.T
+        self._solvers: dict[bool, Any] = {}
+
+    @cached_property
+    def _parts(self) -> tuple[sp.csr_array | None, Array]:
+        """P's transpose, unless P is diagonal, and its diagonal."""
+        diagonal = self.P.diagonal()
+        is_diagonal = np.count_nonzero(diagonal) == np.count_nonzero(self.P.data)
+        return None if is_diagonal else self.P.T, diagonal
+
+    def curvature(self, p: Array) -> Array:
+        lower, diagonal = self._parts
+        return diagonal * p if lower is None else self.P @ p + lower @ p - diagonal * p
+
+    def dual_residual(self, p: Array, z: Array) -> Array:
+        return self.curvature(p) + self.q + self.At @ z
+
+    def run(
+        self, enough: Callable[[Any], bool] | None = None, maxiter: int = _MOST_ITERATIONS
+    ) -> Run:
+        """Iterate to full accuracy, or until `enough` accepts Clarabel's figures of progress."""
+        careful = enough is None
+
+        def stop(info: Any) -> bool:
+            return info.iterations >= maxiter or (enough is not None and enough(info))
+
+        try:
+            if (solver := self._solvers.get(careful)) is None:
+                solver = self._solvers[careful] = clarabel.DefaultSolver(
+                    self.P,
+                    self.q,
+                    self.A,
+                    self.b,
+                    self.cones.for_clarabel(),
+                    self._settings(careful),
+                )
+            else:
+                solver.update(q=self.q.tolist())
+            solver.set_termination_callback(stop)
+            found = solver.solve()
+        except BaseException as error:
+            # A panic in Rust is no `Exception`, and its class cannot be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            self._solvers.clear()
+            raise BackendError(f"Clarabel failed: {error}") from error
+        parts = [np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z)]
+        status = str(found.status)
+        has_point = "Infeasible" not in status and np.isfinite(np.concatenate(parts)).all()
+        return Run(Iterate(*parts), found.iterations, status, bool(has_point))
+
+    def _settings(self, careful: bool) -> Any:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        # Either of these would forbid updates, and the data are scaled already.
+        settings.presolve_enable = settings.chordal_decomposition_enable = False
+        settings.equilibrate_enable = False
+        settings.iterative_refinement_enable = careful
+        settings.static_regularization_enable = (
+            careful or self.cones.equalities > 0 or bool(self.cones.groups)
+        )
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
+        settings.max_iter = _MOST_ITERATIONS
+        return settings
+
+
+def diagonal_matrix(values: Array) -> sp.csc_array:
+    places = np.arange(len(values) + 1)
+    return sp.csc_array((values, places[:-1], places), shape=(len(values), len(values)))

@@ -1,0 +1,160 @@
+"""What the solver may ask of a compiled set."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import scipy.sparse as sp
+
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._types import EPS, Array, Matrix
+
+NOT_FINITE = "A point with NaN or infinite entries cannot be moved into the set."
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A point of the set near v, and how good a projection it is.
+
+    Attributes
+    ----------
+    x : ndarray
+        A point of the set.
+    gap : float
+        A bound on ``(v - x) @ (y - x)`` over all y in the set: 0 for an exact projection, and
+        inf where no bound could be proved.
+    nit : int
+        Iterations of the back end; 0 for a closed form.
+    certified : bool
+        Whether `gap` is within the `eps` that was asked for, or within the back end's full
+        accuracy where `eps` is smaller than that.
+
+    Examples
+    --------
+    >>> from lmsolve import NonNegative, Projector
+    >>> Projector(NonNegative(), 2)([3.0, -1.0])
+    Projection(x=array([3., 0.]), gap=0.0, nit=0, certified=True)
+    """
+
+    __module__ = "lmsolve"
+
+    x: Array
+    gap: float = 0.0
+    nit: int = 0
+    certified: bool = True
+
+
+class Stencil(NamedTuple):
+    """Where to probe for a difference Jacobian: `base` and each ``base + offsets[k]``."""
+
+    base: Array
+    offsets: Matrix
+
+
+class Cone(NamedTuple):
+    """One of Clarabel's cones: "zero", "nonneg", "soc", "psd", "exp", "pow" or "genpow"."""
+
+    kind: str
+    size: int  # Rows; a "psd" cone holds the upper triangle by columns, off-diagonals * sqrt(2).
+    powers: tuple[float, ...] = ()
+
+
+class ConicForm(NamedTuple):
+    """The x for which some u has ``b - A @ [x, u]`` in the product of `cones`."""
+
+    A: sp.csc_array
+    b: Array
+    cones: tuple[Cone, ...]
+
+
+class Region(ABC):
+    """A set compiled for one dimension. It may hold warm starts, so it serves one solve.
+
+    Every point that a method returns keeps the feasibility promise: bounds hold exactly,
+    equalities to 1e-12 relative, and other inequalities with a few units of rounding to spare
+    where the set has room for that. A method that cannot do so raises `BackendError`.
+    """
+
+    # Bounds and rows that hold on the set; they are the whole set where `is_polyhedral`.
+    polyhedron: Polyhedron
+    is_polyhedral: bool = False
+
+    @property
+    def is_box(self) -> bool:
+        return self.is_polyhedral and not self.polyhedron.has_rows
+
+    @property
+    def is_whole_space(self) -> bool:
+        return self.is_box and not self.polyhedron.has_bounds
+
+    @property
+    @abstractmethod
+    def route(self) -> str:
+        """Words for how the set is projected, such as "exact: simplex"."""
+
+    @property
+    @abstractmethod
+    def has_cheap_projection(self) -> bool:
+        """Whether `project` is exact and direct, and so fit for an inner loop."""
+
+    @abstractmethod
+    def project(self, v: Array, eps: float = 0.0) -> Projection:
+        """Return an eps-projection of v; raise `InfeasibleError` if the set is empty."""
+
+    @abstractmethod
+    def contains(self, x: Array) -> bool:
+        """Whether x keeps the feasibility promise as it is; a point on the boundary does."""
+
+    @abstractmethod
+    def violation(self, x: Array) -> float:
+        """Return the worst violation of a constraint, in its own units."""
+
+    @abstractmethod
+    def settle(self, x: Array) -> Array:
+        """Return a point of the set next to x, which is in it but for a solver's tolerance."""
+
+    @abstractmethod
+    def stencil(self, x: Array, steps: Array) -> Stencil:
+        """Return probes in the set, around its point x, that span the set's affine hull.
+
+        Variable j moves by about ``steps[j]`` at most. The offsets are independent rows of a dense
+        array. The base is x itself where possible, and otherwise as near to it as can be.
+        """
+
+    @abstractmethod
+    def metric(self, scale: Array) -> Array:
+        """Return weights like `scale`, in whose norm `project` is still the nearest point.
+
+        They are equal within each block of variables that the set ties together.
+        """
+
+    @abstractmethod
+    def conic_form(self) -> ConicForm | None:
+        """Return the whole set for Clarabel, or None if it is known only through an oracle."""
+
+    def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
+        """Return a base in the set near x, and a fraction in (0, 1], for grouped probes.
+
+        `offsets` is a sparse (groups, n) array of steps >= 0. Each ``base + fraction * offsets[g]``
+        keeps the bounds and the inequality rows. Return None if there is no such base, or if the
+        set is not polyhedral.
+        """
+        return None
+
+    def minimize_linear(self, c: Array) -> Array | None:
+        """Return a point of the set that minimises ``c @ x``, or None if none can be found."""
+        return None
+
+    def rough_projection(self, v: Array) -> Array:
+        """Return a point of the set near v by cheap means, as a start for an iterative method."""
+        return self.project(v, float("inf")).x
+
+
+def common_weight(scale: Array) -> float:
+    """Return the one weight that stands for `scale` on variables that a set ties together."""
+    return float(scale.max())
+
+
+def rounding_margin(terms: int) -> float:
+    """Return the relative room that a sum needs, since users will not add it up in our order."""
+    return (2 + 0.25 * terms**0.5) * EPS

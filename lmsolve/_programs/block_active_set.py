@@ -1,0 +1,80 @@
+"""Steps on a large polyhedron: change many active sides at once, from a good guess.
+
+The guess is the last step's active set, or failing that an interior-point method's. From a poor
+guess the exchange of sides takes dozens of factorisations, or cycles.
+"""
+
+import numpy as np
+
+from lmsolve._errors import BackendError
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
+from lmsolve._programs.exchange import Exchange, Settled
+from lmsolve._programs.interior_point import CentralPath, Interior
+from lmsolve._programs.program import Program, Step
+from lmsolve._programs.sides import Frame, Sides
+from lmsolve._types import Array
+
+
+class BlockActiveSet:
+    route = "interior point, then active set"
+
+    def __init__(self, region: Region) -> None:
+        self._frame = Frame(region, dense=False)
+        self._saddle = SaddleSolver()
+        self._active: Array | None = None
+        self._undamped_solve: SaddleSolve | None = None
+
+    def solve(self, model: Program, damping: float) -> Step:
+        sides = self._frame.sides(model, 1e-3 * np.abs(model.gradient).max())
+        self._saddle.load(model.system.hessian, model.system.border, sides.rows)
+        exchange, nit, gap = Exchange(model, damping, sides, self._saddle), 0, 0.0
+        if self._active is None and not _has_inequalities(sides):
+            self._active = np.zeros(len(sides.lower))
+        # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
+        may_reuse = damping == 0 and model.accuracy < 1e-3 and not sides.rows.shape[0]
+        stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None
+        found = None if self._active is None else exchange.settle(self._active, 0 * model.x, stale)
+        if found is None:
+            found, nit, gap = self._from_interior(model, damping, sides, exchange)
+        self._undamped_solve = None if damping else found.solve
+        self._active, nit = found.active, nit + exchange.nit
+        return self._frame.step(model, damping, sides, found.p, found.multipliers, nit, gap)
+
+    def _from_interior(
+        self, model: Program, damping: float, sides: Sides, exchange: Exchange
+    ) -> tuple[Settled, int, float]:
+        wanted, guess, nit = 1e-5, np.zeros(len(sides.lower)), 0
+        best: Interior | None = None
+        for nit, point in enumerate(CentralPath(model, damping, sides, self._saddle), 1):
+            best = point if best is None or point.gap < best.gap else best
+            is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * model.negligible)
+            # On a mesh an exchange moves the edge of the contact by a cell, so wait for about that.
+            few = min(0.15 * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
+            is_steady = np.count_nonzero(point.active != guess) <= few
+            guess, is_near = point.active, is_steady and point.gap <= wanted * point.decrease
+            if is_near and self._active is None and point.decrease > 1e8 * model.negligible:
+                break  # The next model will differ, so settle the face there.
+            if is_done or is_near:
+                if (found := exchange.settle(guess, point.p)) is not None:
+                    return found, nit, 0.0
+                wanted = 1e-2 * point.gap / max(point.decrease, point.gap)
+            if is_done:
+                break
+        if best is None or best.gap > max(0.1 * best.decrease, 1e3 * model.negligible):
+            self._frame.give_up_margins()
+            raise BackendError("The interior-point method could not solve the subproblem.")
+        return _as_it_stands(best, sides), nit, best.gap
+
+
+def _as_it_stands(point: Interior, sides: Sides) -> Settled:
+    """A multiplier puts its variable on the bound, so keep only those that are all but there."""
+    n, multipliers = len(point.p), point.multipliers.copy()
+    room = np.where(point.active > 0, sides.upper, sides.lower)[:n] - point.p
+    multipliers[:n] *= (point.active[:n] != 0) & (np.abs(room) <= 1e-6 * np.abs(point.p).max())
+    return Settled(point.p, multipliers, point.active)
+
+
+def _has_inequalities(sides: Sides) -> bool:
+    is_finite = (sides.lower > -np.inf) | (sides.upper < np.inf)
+    return bool((is_finite & (sides.lower != sides.upper)).any())

@@ -1,0 +1,75 @@
+"""The subproblem that every strategy solves, and the step that it returns."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from lmsolve._linalg.system import System
+from lmsolve._types import Array, inner
+
+
+class Program(NamedTuple):
+    """Minimise ``|residual + A p|^2 / 2 + damping |p|^2 / 2`` with ``x + p / scale`` in the set."""
+
+    x: Array
+    system: System
+    residual: Array
+    gradient: Array  # A.T @ residual
+    # An inexact step may lose this share of the best decrease, or else this amount.
+    accuracy: float
+    negligible: float
+
+
+class Step(NamedTuple):
+    x: Array  # The new point, which is in the set.
+    p: Array
+    image: Array  # A @ p
+    length: float
+    curvature: float  # image @ image
+    decrease: float  # Of the model without its damping.
+    damping: float
+    normal: Array | None  # The constraints' term in the gradient at x, unscaled; None if zero.
+    nit: int
+    gap: float  # How much more an exact solve could gain; inf if that is not known.
+
+    @property
+    def promise(self) -> float:
+        """The most that the model offers; an exact step has ``decrease >= curvature / 2``."""
+        return max(self.decrease, 0.5 * self.curvature) + self.gap
+
+
+class Method(Protocol):
+    """A strategy for one set. It keeps warm starts from one model to the next."""
+
+    @property
+    def route(self) -> str: ...
+
+    def solve(self, model: Program, damping: float) -> Step: ...
+
+
+def step_to(
+    x: Array,
+    model: Program,
+    damping: float,
+    scaled_normal: Array | None = None,
+    nit: int = 0,
+    gap: float = 0.0,
+) -> Step:
+    """Measure the step to x as it is, after whatever rounding and repair it went through."""
+    system = model.system
+    d = x - model.x
+    image, p = system.jacobian.dot(d), d * system.scale
+    curvature = inner(image, image)
+    decrease = -inner(model.gradient, p) - 0.5 * curvature
+    normal = None if scaled_normal is None else scaled_normal * system.scale
+    return Step(x, p, image, math.sqrt(inner(p, p)), curvature, decrease, damping, normal, nit, gap)
+
+
+def first_order_gap(error: Array, p: Array, curved: Array) -> float:
+    """Estimate the decrease that is left, from the error in the optimality conditions.
+
+    The curvature along p stands in for the least one. Later steps correct it, since they point
+    along whatever the earlier ones left undone.
+    """
+    length = float(p.dot(p))
+    curvature = min(float(p.dot(curved)) / length, 1.0) if length else 0.0
+    return 0.5 * float(error.dot(error)) / max(0.01 * curvature, 1e-8)

@@ -1,0 +1,92 @@
+"""A polyhedron as limits on ``[p, rows @ p]``, around a point and in scaled variables."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.dense import as_array
+from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._types import EPS, TINY, Array, Matrix
+
+
+class Sides(NamedTuple):
+    rows: Matrix  # Each has length 1.
+    lower: Array
+    upper: Array
+
+    def signed(self, multipliers: Array, active: Array) -> Array:
+        """Return multipliers whose signs name the held sides, even those that bear no force."""
+        forces = active * np.maximum(active * multipliers, TINY)
+        return np.where(self.lower == self.upper, multipliers, forces)
+
+
+class Frame:
+    """Maps a polyhedral region to the `Sides` of a subproblem, and a solution back to a step."""
+
+    def __init__(self, region: Region, dense: bool) -> None:
+        self._region, p = region, region.polyhedron
+        self._rows = as_array(p.rows) if dense else p.rows
+        self._squares = self._rows * self._rows
+        self._lower, self._upper = np.concatenate((p.lb, p.lower)), np.concatenate((p.ub, p.upper))
+        self._aims_inside = False
+        self._has_room = True
+
+    def sides(self, model: Program, size: float) -> Sides:
+        """Return the sides around the model's point, for a step of about this size."""
+        x, scale = model.x, model.system.scale
+        if not self._region.polyhedron.has_rows:
+            return Sides(self._rows, (self._lower - x) * scale, (self._upper - x) * scale)
+        weights = self._squares.dot(scale**-2.0) ** -0.5
+        if isinstance(self._rows, np.ndarray):
+            rows = self._rows / scale * weights[:, None]
+        else:
+            rows = sp.diags_array(weights) @ self._rows @ sp.diags_array(1 / scale)
+        values = np.concatenate((x, self._region.polyhedron.products(x)))
+        units = np.concatenate((scale, weights))
+        lower, upper = (self._lower - values) * units, (self._upper - values) * units
+        if self._aims_inside:
+            rounding = 6 * EPS * (self._region.polyhedron.abs_rows @ np.abs(x)) * weights
+            inset = self._needs_margin * (rounding + 1e-11 * size)
+            inset = np.minimum(inset, 0.25 * (upper - lower)[len(x) :])
+            lower[len(x) :] += inset
+            upper[len(x) :] -= inset
+        return Sides(rows, lower, upper)
+
+    def give_up_margins(self) -> None:
+        """Stop aiming inside the rows, which may have no room."""
+        self._aims_inside = self._has_room = False
+
+    @cached_property
+    def _needs_margin(self) -> Array:
+        p = self._region.polyhedron
+        # Rows like x[i] <= x[j] are free of rounding, and their ties should be exact.
+        is_order = (np.bincount(p.entries[0]) == 2) & ((p.lower == 0) | (p.upper == 0))
+        return ~p.is_equality & ~(is_order & (p.products(np.ones(len(p.lb))) == 0))
+
+    def step(
+        self,
+        model: Program,
+        damping: float,
+        sides: Sides,
+        p: Array,
+        multipliers: Array,
+        nit: int,
+        gap: float = 0.0,
+    ) -> Step:
+        """Return the step to p, exactly on those bounds that have a multiplier."""
+        n, box = len(p), self._region.polyhedron
+        x, normal = model.x + p / model.system.scale, multipliers[:n]
+        if np.count_nonzero(normal):
+            np.copyto(x, box.ub, where=normal > 0)
+            np.copyto(x, box.lb, where=normal < 0)
+        settled = self._region.settle(x)
+        if box.has_rows:
+            normal = normal + sides.rows.T.dot(multipliers[n:])
+            # A repair is slow, so after the first one aim just inside the rows.
+            if self._has_room and not self._aims_inside and settled.tobytes() != x.tobytes():
+                self._aims_inside = True
+        is_active = np.count_nonzero(normal)
+        return step_to(settled, model, damping, normal if is_active else None, nit, gap)

@@ -1,1 +1,0 @@
-"""Compile declared sets to regions that can project."""

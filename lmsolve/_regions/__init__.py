@@ -1,0 +1,1 @@
+"""Compile declarations to regions, and project on them."""

@@ -1,0 +1,93 @@
+"""Sets on disjoint blocks of variables, which are treated one by one."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from lmsolve._geometry.gather import PolyhedronBuilder
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.region import ConicForm, Projection, Region, Stencil
+from lmsolve._types import Array
+
+
+class ProductRegion(Region):
+    """Regions with their variables; each of the n variables is in exactly one."""
+
+    def __init__(self, parts: Sequence[tuple[Region, Array]], n: int) -> None:
+        self._parts, self._n = parts, n
+        self._inexact = sum(not part.has_cheap_projection for part, _ in parts)
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:  # type: ignore[override]
+        builder = PolyhedronBuilder(self._n, None)
+        for part, variables in self._parts:
+            builder.add_polyhedron(variables, part.polyhedron)
+        return builder.build()
+
+    @property
+    def route(self) -> str:
+        routes = dict.fromkeys(r for part, _ in self._parts for r in part.route.split("; "))
+        routes.pop("exact: whole space", None)
+        exact = [route.removeprefix("exact: ") for route in routes if route.startswith("exact: ")]
+        others = [route for route in routes if not route.startswith("exact: ")]
+        return "; ".join(["exact: " + " x ".join(exact), *others] if exact else others)
+
+    @property
+    def has_cheap_projection(self) -> bool:
+        return not self._inexact
+
+    def project(self, v: Array, eps: float = 0.0) -> Projection:
+        x, gap, nit, certified = np.empty(self._n), 0.0, 0, True
+        for part, variables in self._parts:
+            found = part.project(v[variables], eps / max(self._inexact, 1))
+            x[variables] = found.x
+            gap, nit, certified = gap + found.gap, nit + found.nit, certified and found.certified
+        return Projection(x, gap, nit, certified)
+
+    def contains(self, x: Array) -> bool:
+        return all(part.contains(x[variables]) for part, variables in self._parts)
+
+    def violation(self, x: Array) -> float:
+        return max(part.violation(x[variables]) for part, variables in self._parts)
+
+    def settle(self, x: Array) -> Array:
+        return self._by_parts(lambda part: part.settle, x)
+
+    def rough_projection(self, v: Array) -> Array:
+        return self._by_parts(lambda part: part.rough_projection, v)
+
+    def metric(self, scale: Array) -> Array:
+        return self._by_parts(lambda part: part.metric, scale)
+
+    def _by_parts(self, method: Callable[[Region], Callable[[Array], Array]], x: Array) -> Array:
+        mapped = np.empty(self._n)
+        for part, variables in self._parts:
+            mapped[variables] = method(part)(x[variables])
+        return mapped
+
+    def minimize_linear(self, c: Array) -> Array | None:
+        x = np.empty(self._n)
+        for part, variables in self._parts:
+            if (vertex := part.minimize_linear(c[variables])) is None:
+                return None
+            x[variables] = vertex
+        return x
+
+    def stencil(self, x: Array, steps: Array) -> Stencil:
+        base, blocks = np.empty(self._n), []
+        for part, variables in self._parts:
+            base[variables], offsets = part.stencil(x[variables], steps[variables])
+            blocks.append(np.zeros((len(offsets), self._n)))
+            blocks[-1][:, variables] = offsets
+        return Stencil(x if np.array_equal(base, x) else base, np.vstack(blocks))
+
+    def conic_form(self) -> ConicForm | None:
+        from lmsolve._geometry.conic.forms import intersect
+
+        forms = []
+        for part, variables in self._parts:
+            if (form := part.conic_form()) is None:
+                return None
+            forms.append((form, variables))
+        return intersect(forms, self._n)
