@@ -30,6 +30,7 @@ class Step(NamedTuple):
     normal: Array | None  # The constraints' term in the gradient at x, unscaled; None if zero.
     nit: int
     gap: float  # How much more an exact solve could gain; inf if that is not known.
+    resolution: float = 0.0  # The gap at which an iterative method was allowed to stop.
 
     @property
     def promise(self) -> float:
