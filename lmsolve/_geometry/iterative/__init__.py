@@ -1,1 +1,0 @@
-"""Projections that are built by iterating on simpler operations."""
