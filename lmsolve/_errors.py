@@ -22,4 +22,4 @@ class BackendError(RuntimeError):
 
 
 class TooLargeError(MemoryError, ValueError):
-    """The arguments ask for more memory than the machine has."""
+    """The arguments ask for more memory than the process can have."""

@@ -25,11 +25,11 @@ LAYERS = [
     ["_methods"],
     ["_residuals"],
     ["_regions"],
-    ["_programs"],
+    ["_programs", "_cvxpy"],
     ["_geometry"],
     ["_linalg"],
     ["_sets"],
-    ["_checks"],
+    ["_checks", "_memory"],
     ["_errors", "_status", "_types"],
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row}

@@ -39,7 +39,7 @@ def _reunited(given: Any) -> Any:
     variables = [item.variables() for item in items if is_cvxpy(item, "Constraint")]
     copies = [variable for each in variables for variable in each]
     is_split = (
-        all(len(each) == 1 for each in variables)
+        all(len(each) <= 1 for each in variables)
         and len({variable.id for variable in copies}) > 1
         and len({(variable.name(), variable.shape) for variable in copies}) == 1
     )

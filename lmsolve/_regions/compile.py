@@ -99,10 +99,11 @@ def _shape(declared: ConvexSet, size: int, maxiter: int | None) -> Region | Coni
             return LinearOracleRegion(declared, size, maxiter)
         return OracleRegion(declared, size)
     assert isinstance(declared, Convex)
+    from lmsolve._cvxpy.canonical import canonicalise
+    from lmsolve._cvxpy.statement import read_statement
     from lmsolve._geometry.conic.forms import as_polyhedron
-    from lmsolve._geometry.conic.from_cvxpy import canonicalise
 
-    form = canonicalise(declared, size)
+    form = canonicalise(*read_statement(declared, size))
     return as_polyhedron(form, size) or form
 
 

@@ -139,7 +139,9 @@ class LinearOracleRegion(Region):
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         def members(direction: Array, length: float) -> Iterator[Array]:
-            return map(self.minimize_linear, (-direction, direction))
+            # Not `map`, which would take a StopIteration from the oracle for its own end.
+            yield self.minimize_linear(-direction)
+            yield self.minimize_linear(direction)
 
         return spanning_chords(x, steps, members)
 

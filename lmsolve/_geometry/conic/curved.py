@@ -13,7 +13,7 @@ FREE = 1e30  # The compliance of a slack that nothing holds.
 
 def ratio(slack: Array, multiplier: Array) -> Array:
     """Return the compliance slack / multiplier, which is `FREE` without a multiplier."""
-    held = multiplier * FREE > slack
+    held = multiplier * FREE > np.maximum(slack, 0.0)
     return np.where(held, np.maximum(slack, 0.0) / np.where(held, multiplier, 1.0), FREE)
 
 

@@ -1,6 +1,6 @@
 """A conic quadratic program of size about 1, and Clarabel's iterations on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,10 +10,13 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.conic.cones import Cones
+from lmsolve._memory import require
 from lmsolve._types import Array
 
 _FULL_ACCURACY = 1e-11
 _MOST_ITERATIONS = 100
+# A PSD cone of d rows is a full d by d block in Clarabel's scaling, KKT matrix and factor.
+_BYTES_PER_BLOCK_ENTRY = 48
 
 
 class Iterate(NamedTuple):
@@ -74,6 +77,11 @@ class Program:
         def stop(info: Any) -> bool:
             return info.iterations >= maxiter or (enough is not None and enough(info))
 
+        if careful not in self._solvers:
+            self._require_memory()
+        raised: list[BaseException] = []
+        callback = _catching(stop, raised)
+        next(callback)
         try:
             if (solver := self._solvers.get(careful)) is None:
                 solver = self._solvers[careful] = clarabel.DefaultSolver(
@@ -86,7 +94,7 @@ class Program:
                 )
             else:
                 solver.update(q=self.q.tolist())
-            solver.set_termination_callback(stop)
+            solver.set_termination_callback(callback.send)
             found = solver.solve()
         except BaseException as error:
             # A panic in Rust is no `Exception`, and its class cannot be imported.
@@ -94,10 +102,21 @@ class Program:
                 raise
             self._solvers.clear()
             raise BackendError(f"Clarabel failed: {error}") from error
+        if raised:
+            raise raised[0]
         parts = [np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z)]
         status = str(found.status)
         has_point = "Infeasible" not in status and np.isfinite(np.concatenate(parts)).all()
         return Run(Iterate(*parts), found.iterations, status, bool(has_point))
+
+    def _require_memory(self) -> None:
+        # Rust aborts the process when an allocation fails.
+        entries = sum(cone.size**2 for cone in self.cones.curved if cone.kind == "psd")
+        require(
+            _BYTES_PER_BLOCK_ENTRY * entries,
+            "An interior-point method on these semidefinite constraints",
+            "Use smaller matrices, or give the set's projection as `Oracle(project=...)`.",
+        )
 
     def _settings(self, careful: bool) -> Any:
         settings = clarabel.DefaultSettings()
@@ -113,6 +132,25 @@ class Program:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
         settings.max_iter = _MOST_ITERATIONS
         return settings
+
+
+def _catching(
+    stop: Callable[[Any], bool], raised: list[BaseException]
+) -> Generator[bool, Any, None]:
+    """Answer as `stop` does, until it raises. Then keep the exception, and ask Clarabel to stop.
+
+    Clarabel ignores what its callback raises. A Ctrl-C that came while it worked is raised on entry
+    to the callback, before a function could reach its `try`. A generator resumes inside one.
+    """
+    try:
+        info = yield False
+        while True:
+            info = yield bool(stop(info))
+    except GeneratorExit:
+        return
+    except BaseException as error:
+        raised.append(error)
+    yield True
 
 
 def diagonal_matrix(values: Array) -> sp.csc_array:

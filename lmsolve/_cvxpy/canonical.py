@@ -1,0 +1,53 @@
+"""Let cvxpy turn constraints into a conic form, once."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._cvxpy.quiet import quietly
+from lmsolve._cvxpy.statement import quoted
+from lmsolve._geometry.conic.forms import by_rows
+from lmsolve._geometry.conic.presolve import eliminate_auxiliaries
+from lmsolve._geometry.region import Cone, ConicForm
+
+
+def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
+    """Return the form of the values that the constraints allow the variable, in row order."""
+    size = variable.size
+    # Attributes make cvxpy replace a variable, so a plain one is tied to it. Its columns are the
+    # ones that carry the labels 1 to `size` in the objective.
+    plain = cp.Variable(size)
+    tie = plain == cp.reshape(variable, (size,), order="C")
+    try:
+        with quietly():
+            problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ plain), [tie, *constraints])
+            data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+    except (cp.SolverError, cp.DCPError, ValueError, NotImplementedError) as error:
+        listed = ", ".join(map(quoted, constraints))
+        raise ValueError(f"cvxpy cannot put {listed} in conic form: {error}") from error
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    A, b = sp.csc_array(by_rows(data["A"]))[:, order], np.array(data["b"], dtype=float)
+    _check_finite(np.concatenate([A.data, b[np.isnan(b)]]))
+    form = eliminate_auxiliaries(ConicForm(A, b, _cones(data["dims"])), size)
+    _check_finite(form.b)
+    return form
+
+
+def _check_finite(values: Any) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("The cvxpy constraints contain NaN or infinity; replace those entries.")
+
+
+def _cones(dims: Any) -> tuple[Cone, ...]:
+    cones = [
+        Cone("zero", dims.zero),
+        Cone("nonneg", dims.nonneg),
+        *(Cone("soc", int(size)) for size in dims.soc),
+        *(Cone("psd", int(order * (order + 1) // 2)) for order in dims.psd),
+        *[Cone("exp", 3)] * dims.exp,
+        *(Cone("pow", 3, (float(power),)) for power in dims.p3d),
+        *(Cone("genpow", len(powers) + 1, tuple(map(float, powers))) for powers in dims.pnd),
+    ]
+    return tuple(cone for cone in cones if cone.size)

@@ -1,0 +1,64 @@
+"""Refuse what cannot fit in memory, before it is allocated."""
+
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from lmsolve._errors import TooLargeError
+
+# Less than the interpreter itself takes, so it is not worth the system calls to ask.
+_ALWAYS_FITS = 2**26
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def require(needed: float, what: str, remedy: str) -> None:
+    """Raise `TooLargeError` unless `needed` more bytes fit. `what` is a sentence's subject."""
+    if needed > _ALWAYS_FITS and needed > (available := available_bytes()):
+        raise TooLargeError(
+            f"{what} would need about {needed / 1e9:.3g} GB, but there is only "
+            f"{available / 1e9:.3g} GB of memory. {remedy}"
+        )
+
+
+def available_bytes() -> int:
+    """Return how much more this process can allocate, under each limit that applies to it."""
+    machine = psutil.virtual_memory().total - psutil.Process().memory_info().rss
+    return int(max(0, min(machine, _address_space_left(), *_left_in_control_groups())))
+
+
+def _address_space_left() -> float:
+    if sys.platform != "linux":  # The others have no such limit, or do not enforce it.
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
+
+
+def _left_in_control_groups() -> Iterator[int]:
+    """Yield what is left in this process's group and in each above it, in cgroup v2 or v1."""
+    for line in _read(_OWN_GROUPS).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            root, limit_file, used = _GROUPS, "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            root, limit_file, used = _GROUPS / "memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            limit = _read(root / group / limit_file).strip()
+            if limit.isdigit():
+                # Cached files count against the limit too, but they give way.
+                words = _read(root / group / "memory.stat").split()
+                yield int(limit) - int(words[words.index(used) + 1] if used in words else 0)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8")
+    except OSError:
+        return ""
