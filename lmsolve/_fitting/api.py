@@ -13,6 +13,7 @@ from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
 from lmsolve._fitting.data import checked_data
 from lmsolve._fitting.estimate import Estimate, estimate
 from lmsolve._fitting.result import Fit
+from lmsolve._solve.arguments import NO_BOUNDS
 
 
 def curve_fit(
@@ -23,7 +24,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: Any = None,
     *,
@@ -43,9 +44,10 @@ def curve_fit(
         The model, ``f(xdata, *params)``.
     xdata : array_like or object
         A list, tuple or array becomes a float array. Anything else goes to `f` as it is.
-    ydata : array_like, shape (m,)
-        The measurements.
-    p0 : array_like, shape (n,), or None
+    ydata : array_like
+        The m measurements. Masked ones are left out. Complex ones count as their real parts
+        followed by their imaginary parts.
+    p0 : array_like of shape (n,), dict by name, or None
         The start, which is projected if it is outside the set. By default the signature of `f`
         gives n, and each parameter starts at 1, or inside its `bounds`.
     sigma : float, array_like of shape (m,) or (m, m), or None
@@ -54,7 +56,7 @@ def curve_fit(
         Whether `sigma` is the true error. If not, it is scaled to match the residuals.
     check_finite : bool or None
         Whether NaN or infinity in the data is an error. By default it is, without a `nan_policy`.
-    bounds : (lb, ub) or scipy.optimize.Bounds
+    bounds : (lb, ub), scipy.optimize.Bounds, or a (low, high) pair for each parameter
         Equal bounds fix a parameter.
     method : {"lm", "trf", "dogbox"} or None
         All run the same method, which takes any constraints.
@@ -65,7 +67,7 @@ def curve_fit(
     nan_policy : {"raise", "omit"} or None
         "omit" drops the points that have a NaN in `xdata` or `ydata`.
     constraints : set or list of sets
-        As for `solve_constrained`, on the parameters in their order.
+        As for `solve_constrained`, on the parameters in their order. `.on` takes their names too.
     **kwargs
         Passed to `solve_constrained`, such as `loss` and `max_nfev`. The `maxfev`, `epsfcn`, `diag`
         and `col_deriv` of `leastsq` are translated, and its `factor` is ignored.
@@ -131,7 +133,7 @@ def fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: Any = None,
     nan_policy: str | None = None,
@@ -190,8 +192,8 @@ def fit(
         bounds=np.array([box.lb, box.ub]),
         model=f,
         xdata=data.x,
-        ydata=data.y,
-        sigma=None if sigma is None else data.deviations,
+        ydata=data.as_given(data.y),
+        sigma=None if sigma is None else data.as_given(data.deviations),
         band_probes=probes,
         band_weights=weights,
         result=found.result,

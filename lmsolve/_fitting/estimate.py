@@ -1,21 +1,23 @@
 """Run a fit from SciPy's arguments, and work out its uncertainty."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmsolve._checks import real_vector
 from lmsolve._fitting.assessment import assess
 from lmsolve._fitting.covariance import Uncertainty
-from lmsolve._fitting.data import Data, ResidualJacobian, Residuals, parameter_names
+from lmsolve._fitting.data import Data, ResidualJacobian, Residuals
+from lmsolve._fitting.parameters import parameter_names, start_and_bounds
 from lmsolve._fitting.slopes import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._regions.compile import compile_region
+from lmsolve._sets.names import with_positions
 from lmsolve._solve.api import solve_constrained
-from lmsolve._solve.arguments import bounds_arrays, positive_per_variable
-from lmsolve._types import EPS, Array
+from lmsolve._solve.arguments import positive_per_variable, relative_steps
+from lmsolve._types import EPS
 
 
 class Estimate(NamedTuple):
@@ -43,11 +45,12 @@ def estimate(
         raise TypeError(f"`f` must be a function of xdata and the parameters, not {f!r}.")
     if jac is True:
         raise ValueError("`jac` must be a function of xdata and the parameters, not True.")
-    start = None if p0 is None else real_vector(p0, "p0")
-    names = parameter_names(f, None if start is None else len(start))
-    n = len(names)
-    box = bounds_arrays((-np.inf, np.inf) if bounds is None else bounds, n)
-    start = _default_start(*box) if start is None else start
+    if isinstance(jac, str) and jac == "cs" and data.packing and data.packing.is_complex:
+        raise ValueError("`jac='cs'` needs real data, not complex `ydata`; use '3-point'.")
+    start, lb, ub = start_and_bounds(f, p0, bounds)
+    n, box = len(start), (lb, ub)
+    names = parameter_names(f, n)
+    constraints = with_positions(constraints, names)
     is_free = constraints is None and np.isinf(box).all()
     if is_free and method in (None, "lm") and 1 < data.y.size < n:
         raise TypeError(
@@ -71,13 +74,6 @@ def estimate(
     return Estimate(names, result, region, slopes, found, dof, float(variance))
 
 
-def _default_start(lb: Array, ub: Array) -> Array:
-    """Return SciPy's start: 1, or 1 inside a single bound, or midway between two."""
-    has_lb, has_ub = np.isfinite(lb), np.isfinite(ub)
-    middle = 0.5 * (np.where(has_lb, lb, 0.0) + np.where(has_ub, ub, 0.0))
-    return np.select([has_lb & has_ub, has_lb, has_ub], [middle, lb + 1, ub - 1], 1.0)
-
-
 def _solver_arguments(keywords: dict[str, Any], n: int) -> dict[str, Any]:
     """Translate the keywords of `leastsq`, which SciPy's `curve_fit` takes too."""
     for name in ("args", "kwargs"):
@@ -88,11 +84,15 @@ def _solver_arguments(keywords: dict[str, Any], n: int) -> dict[str, Any]:
             )
     settings = {key: keywords[key] for key in keywords.keys() - {"col_deriv", "factor"}}
     if maxfev := settings.pop("maxfev", None):
-        settings.setdefault("max_nfev", maxfev)
+        settings["max_nfev"] = settings.get("max_nfev") or maxfev
     if epsfcn := settings.pop("epsfcn", None):
         settings.setdefault("diff_step", max(epsfcn, EPS) ** 0.5)
     if (diag := settings.pop("diag", None)) is not None:
         settings.setdefault("x_scale", 1 / positive_per_variable(diag, "diag", n))
-    if settings.get("gtol") == 0:  # The default of `leastsq`, so it deserves no warning.
-        settings["gtol"] = None
+    if settings.get("diff_step") is not None:
+        settings["diff_step"] = relative_steps(settings["diff_step"], n)
+    for name in settings.keys() & {"ftol", "xtol", "gtol"}:
+        # `leastsq` takes any small tolerance, and 0 too, to mean as tight as can be.
+        if isinstance(settings[name], Real) and 0 <= settings[name] < EPS:
+            settings[name] = EPS
     return settings

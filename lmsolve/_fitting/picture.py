@@ -1,36 +1,40 @@
-"""A fit's plot."""
+"""The plot of a `Fit`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lmsolve._types import Array
 
-if TYPE_CHECKING:
-    from lmsolve._fitting.result import Fit
-
 _GRID = 400
+_PARTS: list[Any] = [(np.real, "C0", ", real"), (np.imag, "C1", ", imaginary")]
 
 
-def draw(fit: "Fit", axes: Any, band: str | None, level: float) -> Any:
-    fitted = fit.predict()
-    y, fitted = (part.ravel() for part in np.broadcast_arrays(fit.ydata, fitted))
+def draw(fit: Any, axes: Any, band: str | None, level: float) -> Any:
+    parts = np.broadcast_arrays(np.ma.filled(fit.ydata, np.nan), fit.predict())
+    y, fitted = (part.ravel() for part in parts)
+    y = np.where(np.isnan(y), y * np.nan, y)  # A masked point has neither part.
     x = np.asarray(fit.xdata)
     is_curve = x.shape == y.shape and x.dtype.kind in "iuf"
     if not is_curve:  # With several predictors, the points are shown in their order.
         x = np.arange(len(y))
-    grid, (curve, *ends) = _curve(fit, x, is_curve, band, level)
+    grid, rows = _curve(fit, x, is_curve, band, level)
     top, bottom = _panels(axes)
-    errors = None if fit.sigma is None else fit.noise_scale * fit.sigma
+    sigma: Any = (
+        None if fit.sigma is None else fit.noise_scale * np.ma.filled(fit.sigma, 0.0).ravel()
+    )
     dots = {"fmt": "o", "markersize": 3, "color": "0.25", "elinewidth": 0.6, "ecolor": "0.6"}
-    top.errorbar(x, y, errors, label="data", **dots)
-    top.plot(grid, curve, color="C0", label="fit", zorder=3)
-    bottom.errorbar(x, y - fitted, errors, **dots)
+    for part, color, suffix in _PARTS if np.iscomplexobj(y) else [(np.real, "C0", "")]:
+        curve, *ends = part(rows)
+        errors = part(sigma) if np.iscomplexobj(sigma) else sigma
+        top.errorbar(x, part(y), errors, label=f"data{suffix}", **dots)
+        top.plot(grid, curve, color=color, label=f"fit{suffix}", zorder=3)
+        bottom.errorbar(x, part(y - fitted), errors, **dots)
+        if ends:
+            shade = {"color": color, "alpha": 0.25, "linewidth": 0}
+            top.fill_between(grid, *ends, label=f"{100 * level:g}% {band} band{suffix}", **shade)
+            bottom.fill_between(grid, ends[0] - curve, ends[1] - curve, **shade)
     bottom.axhline(0.0, color="C0")
-    if ends:
-        shade = {"color": "C0", "alpha": 0.25, "linewidth": 0}
-        top.fill_between(grid, *ends, label=f"{100 * level:g}% {band} band", **shade)
-        bottom.fill_between(grid, ends[0] - curve, ends[1] - curve, **shade)
     top.set_ylabel("y")
     top.legend()
     bottom.set(xlabel="x" if is_curve else "point", ylabel="data - fit")
@@ -52,12 +56,12 @@ def _panels(axes: Any) -> Any:
 
 
 def _curve(
-    fit: "Fit", x: Array, is_curve: bool, band: str | None, level: float
+    fit: Any, x: Array, is_curve: bool, band: str | None, level: float
 ) -> tuple[Array, Array]:
     """Return sorted abscissae, and a row each for the curve and the ends of its band."""
-    knows_noise = band != "prediction" or np.ndim(fit.sigma) == 0  # type: ignore[arg-type]
+    knows_noise = band != "prediction" or np.ndim(fit.sigma) == 0
     if is_curve and knows_noise and isinstance(fit.xdata, np.ndarray):
-        grid = np.union1d(np.linspace(x.min(), x.max(), _GRID), x)
+        grid = np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), _GRID), x)
         try:
             rows = np.atleast_2d(fit.predict(grid, band=band, level=level))
             if rows.shape[1] == len(grid):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.special import ndtri, stdtrit
 
-from lmsolve._checks import real_array, real_copy
+from lmsolve._checks import number_copy, require_finite
 from lmsolve._fitting import picture, summary
 from lmsolve._fitting.band import curve_error
 from lmsolve._fitting.data import model_input
@@ -51,6 +51,7 @@ class Fit:
         Lower and upper bounds that hold on the set.
     model, xdata, ydata, sigma
         What was fitted, without omitted points. `sigma` holds standard deviations, or is None.
+        Masked points stay, masked. For complex data, `sigma` has the errors of the two parts.
     band_probes, band_weights : ndarray
         The pairs of parameter vectors, all in the set, at which a band calls the model, and the
         weights of their differences.
@@ -133,11 +134,20 @@ class Fit:
         values = curve(self.params)
         if band is None:
             return values
-        error = curve_error(curve, values, self.band_probes, self.band_weights)
-        if band == "prediction":
-            error = np.hypot(error, self._deviations(sigma, xdata is None, values.shape))
+        noise = self._deviations(sigma, xdata is None, values.shape) if band == "prediction" else 0
         stretch = self._quantile(level) * self.noise_scale
-        half = stretch * error if stretch < np.inf else np.inf
+
+        def half_width(part: Callable[[Any], Any], part_noise: Any) -> Array:
+            probes, weights = self.band_probes, self.band_weights
+            error = curve_error(lambda p: part(curve(p)), part(values), probes, weights)
+            if stretch == np.inf:
+                return np.full(values.shape, np.inf)
+            return stretch * np.hypot(error, part_noise)
+
+        half = half_width(np.real, np.real(noise))
+        if np.iscomplexobj(values):  # Each part has a band of its own.
+            half = half.astype(complex)
+            half.imag = half_width(np.imag, np.imag(noise) if np.iscomplexobj(noise) else noise)
         return values, values - half, values + half
 
     def plot(
@@ -189,7 +199,7 @@ class Fit:
     def _curve(self, xdata: Any, params: Array) -> Array:
         if self.model is None:
             raise ValueError("This Fit has no model; assign the function to its `model` first.")
-        return real_copy(self.model(xdata, *params), "f(xdata)")
+        return number_copy(self.model(xdata, *params), "f(xdata)")
 
     def _quantile(self, level: float) -> float:
         if not (isinstance(level, Real) and 0 < level < 1):
@@ -200,7 +210,7 @@ class Fit:
 
     def _deviations(self, sigma: Any, at_data: bool, shape: tuple[int, ...]) -> Array | float:
         if sigma is not None:
-            given = real_array(sigma, "sigma")
+            require_finite(given := number_copy(sigma, "sigma"), "sigma")
             if given.size != 1 and given.shape != shape:
                 raise ValueError(f"`sigma` must be one number or of shape {shape}: {given.shape}.")
             return given
@@ -211,4 +221,4 @@ class Fit:
                 "The fit had an error for each point, so a prediction band at new points needs "
                 "their `sigma` too."
             )
-        return self.sigma.reshape(self.ydata.shape)
+        return np.ma.filled(self.sigma, np.nan).reshape(self.ydata.shape)

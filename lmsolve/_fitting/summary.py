@@ -1,17 +1,14 @@
-"""A fit's table, as text and as HTML."""
+"""The table of a `Fit`, as text and as HTML."""
 
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
 
-if TYPE_CHECKING:
-    from lmsolve._fitting.result import Fit
 
-
-def as_text(fit: "Fit", level: float) -> str:
+def as_text(fit: Any, level: float) -> str:
     rows = _rows(fit, level)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
@@ -21,7 +18,7 @@ def as_text(fit: "Fit", level: float) -> str:
     return "\n".join([_title(fit), *lines, *_notes(fit)])
 
 
-def as_html(fit: "Fit", level: float) -> str:
+def as_html(fit: Any, level: float) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -33,7 +30,7 @@ def as_html(fit: "Fit", level: float) -> str:
     )
 
 
-def _title(fit: "Fit") -> str:
+def _title(fit: Any) -> str:
     if fit.absolute_sigma:
         noise = f"chi-square {2 * fit.result.cost:.4g}"
     else:
@@ -42,7 +39,7 @@ def _title(fit: "Fit") -> str:
     return f"Fit of {name} to {len(fit.result.fun)} points: {fit.dof} degrees of freedom, {noise}"
 
 
-def _rows(fit: "Fit", level: float) -> list[list[str]]:
+def _rows(fit: Any, level: float) -> list[list[str]]:
     rows = [["", "value", "stderr", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%", ""]]
     columns = fit.names, fit.params, fit.stderr, fit.conf_int(level), fit.flags
     for name, value, error, ends, flag in zip(*columns, strict=True):
@@ -58,7 +55,7 @@ def _figure(number: float, digits: int) -> str:
     return "-" if np.isnan(number) else f"{number:.{digits}g}"
 
 
-def _notes(fit: "Fit") -> list[str]:
+def _notes(fit: Any) -> list[str]:
     notes = []
     if AT_BOUND in fit.flags or HELD in fit.flags:
         notes.append("A parameter that constraints hold has no error; the others assume it stays.")

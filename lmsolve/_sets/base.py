@@ -1,7 +1,7 @@
 """What all declarations share: they are frozen, and they print, compare and pickle."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from lmsolve._checks import real_array
 from lmsolve._sets.selection import Selection, checked_selection
 from lmsolve._types import Array
+
+_Set = TypeVar("_Set", bound="ConvexSet")
 
 
 class ConvexSet:
@@ -23,8 +25,9 @@ class ConvexSet:
 
         Parameters
         ----------
-        indices : list of int, slice or boolean mask
-            Distinct variables, in the order in which the set sees them.
+        indices : list of int, slice, boolean mask or list of str
+            Distinct variables, in the order in which the set sees them. A mask may have the shape
+            of x. Names are those of a model's parameters, or of a DataFrame's columns.
 
         Examples
         --------
@@ -32,9 +35,7 @@ class ConvexSet:
         >>> project([-1.0, -2.0, -3.0], NonNegative().on([0, -1]))
         array([ 0., -2.,  0.])
         """
-        narrowed = object.__new__(type(self))
-        vars(narrowed).update(vars(self), selections=(*self.selections, checked_selection(indices)))
-        return narrowed
+        return reselected(self, (*self.selections, checked_selection(indices)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; declare a new set instead.")
@@ -77,6 +78,13 @@ class ConvexSet:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Sharing keeps a cloned estimator tied to the user's own cvxpy parameters.
         return self
+
+
+def reselected(declared: _Set, selections: tuple[Selection, ...]) -> _Set:
+    """Return the same set on other variables."""
+    moved = object.__new__(type(declared))
+    vars(moved).update(vars(declared), selections=selections)
+    return moved
 
 
 def frozen_values(value: Any, name: str, *, allow_inf: bool = False) -> float | Array:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmsolve._checks import real_vector
 from lmsolve._errors import BackendError
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
@@ -16,9 +15,9 @@ from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
 from lmsolve._solve.setup import Setup
+from lmsolve._solve.shapes import flat_constraints
 from lmsolve._status import Status
 
-_NO_BOUNDS = (-np.inf, np.inf)
 _RESTATE = "Rescale the constraints, or state the set another way."
 
 
@@ -26,7 +25,7 @@ def solve_constrained(
     fun: Callable[..., Any],
     x0: Any,
     jac: Any = "2-point",
-    bounds: Any = _NO_BOUNDS,
+    bounds: Any = arguments.NO_BOUNDS,
     method: str = "lm",
     ftol: float | None = FTOL,
     xtol: float | None = XTOL,
@@ -58,15 +57,18 @@ def solve_constrained(
     ----------
     fun : callable
         ``fun(x, *args, **kwargs)`` returns the m residuals. It may have kinks. Where it returns
-        NaN or infinity, the step is shortened.
-    x0 : array_like, shape (n,), or float
-        The start. It is projected if it is outside the set.
+        NaN or infinity, the step is shortened. They may have any shape. Complex ones count as their
+        real parts and then their imaginary parts, and those masked at the start are left out.
+    x0 : array_like or float
+        The start, with n entries. It is projected if it is outside the set. Your functions and
+        `result.x` keep its shape; Jacobians and indices refer to the entries in row order.
     jac : {"2-point", "3-point", "cs"}, callable or True
         A function returns the (m, n) Jacobian as an array, a sparse array or a `LinearOperator`;
         at a kink, that of either side will do. With True, `fun` returns ``(residuals, Jacobian)``.
         Under equality constraints, differences give the Jacobian along the equalities only.
-    bounds : (lb, ub) or scipy.optimize.Bounds
-        Equal bounds fix a variable.
+    bounds : (lb, ub), scipy.optimize.Bounds, or a (low, high) pair for each variable
+        Equal bounds fix a variable. In a pair, None means no limit; two pairs without a None are
+        read as (lb, ub).
     method : {"lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"}
         The first three all run Levenberg-Marquardt in a trust region. The last two are de Oliveira
         and Oliveira's local methods for equations, with inexact and with exact projections.
@@ -140,16 +142,18 @@ def solve_constrained(
     >>> result.success, result.x.round(6)
     (True, array([0.7, 0.3, 0. ]))
     """
-    x = real_vector(x0, "x0")
-    n = len(x)
+    x = arguments.first_guess(x0)
+    x, shape, n = x.ravel(), x.shape, x.size
     setup = Setup(
-        "fun", fun, jac, n, args, kwargs, diff_step, jac_sparsity, workers, callback, verbose
+        "fun", fun, jac, shape, args, kwargs, diff_step, jac_sparsity, workers, callback, verbose
     )
-    chosen = choose_method(method, options, arguments.variable_scale(x_scale, n))
+    chosen = choose_method(method, options, arguments.variable_scale(x_scale, shape))
     tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     fatol = chosen.fatol if fatol is None else fatol
     limits = arguments.limits(tolerances, fatol, max_nfev, chosen.maxiter, n)
-    box = None if bounds is _NO_BOUNDS or bounds is None else arguments.bounds_arrays(bounds, n)
+    box = arguments.bounds_arrays(bounds, shape)
+    if len(shape) > 1:
+        constraints = flat_constraints(constraints, shape)
     objective = Objective(setup.function, arguments.robust_loss(loss, f_scale))
     arguments.solver_hints(tr_solver, tr_options)
 
@@ -164,6 +168,7 @@ def solve_constrained(
             raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
         with np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
             result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+    result.x = result.x.reshape(shape)
     setup.announce(result)
     return result
 

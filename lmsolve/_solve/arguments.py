@@ -2,20 +2,26 @@
 
 import math
 import numbers
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, OptimizeWarning
 
-from lmsolve._checks import real_array
+from lmsolve._checks import real_array, warn
 from lmsolve._errors import InfeasibleError
 from lmsolve._methods.run import Limits
 from lmsolve._residuals.losses import ROBUST_LOSSES, RobustLoss
 from lmsolve._types import EPS, Array
 
+Shape = int | tuple[int, ...]
+
+NO_BOUNDS = (-np.inf, np.inf)
+_NOT_PAIRS = (
+    " Two pairs are read as (lb, ub); for limits (a, b) and (c, d) on two variables, write "
+    "`Bounds([a, c], [b, d])`."
+)
 _LSMR_OPTIONS = ("atol", "btol", "conlim", "damp", "maxiter", "regularize", "show", "x0")
 
 
@@ -52,36 +58,75 @@ def extras(args: Any, kwargs: Any) -> tuple[tuple, dict] | None:
     return (args, dict(kwargs or {})) if args or kwargs else None
 
 
-def bounds_arrays(bounds: Any, n: int) -> tuple[Array, Array]:
-    if isinstance(bounds, Bounds):
-        sides = [side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub)]
-    elif hasattr(bounds, "__len__") and len(bounds) == 2:
-        sides = list(bounds)
-    else:
-        raise ValueError(
-            "`bounds` must be a pair (lb, ub) or a `Bounds`; pass other sets as `constraints`."
-        )
+def first_guess(x0: Any) -> Array:
+    """Return a new array of the shape of `x0`; a scalar becomes a vector of one."""
+    x = real_array(x0, "x0")
+    if x.size == 0:
+        raise ValueError("`x0` must be a scalar or a non-empty array.")
+    return x if x.ndim else x.reshape(1)
+
+
+def bounds_arrays(bounds: Any, shape: Shape, start: str = "x0") -> tuple[Array, Array]:
+    """Return flat lb and ub, from (lb, ub), a `Bounds`, or a pair for each variable."""
+    n = math.prod(shape) if isinstance(shape, tuple) else shape
+    if bounds is None or bounds is NO_BOUNDS:
+        ub = np.full(n, np.inf)
+        return -ub, ub
+    sides, could_be_pairs = _sides(bounds, n)
     lb, ub = (
-        _per_variable(real_array(side, "bounds", allow_inf=True), "bounds", n) for side in sides
+        _per_variable(real_array(side, "bounds", allow_inf=True), "bounds", shape, start)
+        for side in sides
     )
+    hint = _NOT_PAIRS if could_be_pairs else ""
     if np.count_nonzero(crossed := (lb > ub) | (lb == np.inf) | (ub == -np.inf)):
         j = crossed.argmax()
-        raise InfeasibleError(f"`bounds` leave no value for x[{j}]: lb = {lb[j]}, ub = {ub[j]}.")
+        raise InfeasibleError(
+            f"`bounds` leave no value for x[{j}]: lb = {lb[j]}, ub = {ub[j]}.{hint}"
+        )
+    if could_be_pairs and (lb == ub).all():
+        warn(f"`bounds` fix both variables, at {lb[0]} and {lb[1]}.{hint}", OptimizeWarning)
     return lb, ub
 
 
-def positive_per_variable(value: Any, name: str, n: int) -> Array:
-    values = _per_variable(real_array(value, name), name, n)
+def _sides(bounds: Any, n: int) -> tuple[Iterable[Any], bool]:
+    """Return the lower and the upper side, and whether the user may have meant two pairs."""
+    if isinstance(bounds, Bounds):
+        return (bounds.lb, bounds.ub), False
+    items: list[Any] = list(bounds) if np.iterable(bounds) else []
+    are_pairs = len(items) == n and all(
+        np.iterable(item) and len(list(item)) == 2 for item in items
+    )
+    if are_pairs and (n != 2 or any(limit is None for pair in items for limit in pair)):
+        lower = [-np.inf if low is None else low for low, _ in items]
+        return (lower, [np.inf if high is None else high for _, high in items]), False
+    if len(items) != 2:
+        raise ValueError(
+            f"`bounds` must be a pair (lb, ub), a `Bounds`, or a (low, high) pair for each of the "
+            f"{n} variables; pass other sets as `constraints`."
+        )
+    # Nobody writes a pair as an array of its own, so two arrays are surely lb and ub.
+    are_arrays = isinstance(bounds, tuple) and isinstance(items[0], np.ndarray)
+    return items, are_pairs and not are_arrays
+
+
+def positive_per_variable(value: Any, name: str, shape: Shape) -> Array:
+    values = _per_variable(real_array(value, name), name, shape)
     if not (values > 0).all():
         raise ValueError(f"`{name}` must be positive, not {value!r}.")
     return values
 
 
-def variable_scale(x_scale: Any, n: int) -> Array | None:
+def relative_steps(diff_step: Any, shape: Shape) -> Array | None:
+    """As in SciPy, a step of zero stands for the default, and a negative one is as good as any."""
+    steps = np.abs(_per_variable(real_array(diff_step, "diff_step"), "diff_step", shape))
+    return np.where(steps > 0, steps, math.sqrt(EPS)) if steps.any() else None
+
+
+def variable_scale(x_scale: Any, shape: Shape) -> Array | None:
     if x_scale is None or isinstance(x_scale, str):
         one_of(x_scale, "x_scale", (None, "jac"), ", or positive numbers")
         return None
-    return positive_per_variable(x_scale, "x_scale", n)
+    return positive_per_variable(x_scale, "x_scale", shape)
 
 
 def robust_loss(loss: Any, f_scale: Any) -> RobustLoss | None:
@@ -89,7 +134,7 @@ def robust_loss(loss: Any, f_scale: Any) -> RobustLoss | None:
         one_of(loss, "loss", ("linear", *ROBUST_LOSSES), ", or a function")
         if loss == "linear":
             return None
-    if not 0 < (scale := _number(f_scale, "f_scale")) < math.inf:
+    if not 0 < (scale := abs(_number(f_scale, "f_scale"))) < math.inf:
         raise ValueError(f"`f_scale` must be positive and finite, not {f_scale!r}.")
     return RobustLoss(loss, scale)
 
@@ -99,7 +144,7 @@ def sparsity_pattern(given: Any, shape: tuple[int, int]) -> sp.csr_array:
         given = np.atleast_2d(real_array(given, "jac_sparsity"))
     if given.shape != shape:
         raise ValueError(f"`jac_sparsity` has shape {given.shape}, but the Jacobian has {shape}.")
-    pattern = sp.csr_array(given != 0)
+    pattern = sp.csr_array(given.copy() != 0)  # Comparing sorts the indices in place.
     pattern.sum_duplicates()
     return pattern
 
@@ -109,10 +154,7 @@ def limits(tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, 
     for name, given in tolerances.items():
         value = 0.0 if given is None else _number(given, name)
         if given is not None and value < EPS:
-            warnings.warn(
-                f"Setting `{name}` below the machine epsilon ({EPS:.2e}) switches that test off.",
-                stacklevel=3,
-            )
+            warn(f"Setting `{name}` below the machine epsilon ({EPS:.2e}) switches that test off.")
         values.append(value if value >= EPS else 0.0)
     if fatol is not None:
         if (fatol := _number(fatol, "fatol")) < 0:
@@ -142,12 +184,17 @@ def _number(value: Any, name: str) -> float:
     return array.item()
 
 
-def _per_variable(values: Array, name: str, n: int) -> Array:
-    if values.ndim == 0:
-        return np.full(n, values)
-    if values.shape != (n,):
+def _per_variable(values: Array, name: str, shape: Shape, start: str = "x0") -> Array:
+    """Return a flat array, from one that is flat already or that broadcasts to `shape`."""
+    n = math.prod(shape) if isinstance(shape, tuple) else shape
+    if values.shape == (n,):
+        return values
+    spread = np.empty(shape)
+    try:
+        spread[...] = values
+    except ValueError:
         raise ValueError(
-            f"`{name}` has shape {values.shape}, but `x0` has {n} entries; give one number, or "
-            "one for each variable."
-        )
-    return values
+            f"`{name}` has shape {values.shape}, but `{start}` has shape {spread.shape}; give one "
+            "number, or one for each variable."
+        ) from None
+    return spread.reshape(n)

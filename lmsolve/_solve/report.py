@@ -10,14 +10,14 @@ from scipy.optimize import OptimizeResult
 from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._methods.run import Ending, Halt, Run, optimality
-from lmsolve._residuals.function import in_callers_context
+from lmsolve._residuals.function import CopyingOperator, in_callers_context
 from lmsolve._status import Status
 from lmsolve._types import Array
 
 _COLUMNS = ("Iteration", "Total nfev", "Cost", "Step norm", "Damping", "Optimality")
 
 
-def callback_observer(callback: Any) -> Callable[[Run], None]:
+def callback_observer(callback: Any, shape: tuple[int, ...]) -> Callable[[Run], None]:
     if not callable(callback):
         raise TypeError(f"`callback` must be a function, not {callback!r}.")
     try:
@@ -27,7 +27,7 @@ def callback_observer(callback: Any) -> Callable[[Run], None]:
     call = in_callers_context(callback)
 
     def observe(run: Run) -> None:
-        x, nit = run.here.x.copy(), len(run.history)
+        x, nit = run.here.x.reshape(shape).copy(), len(run.history)
         try:
             if wants_result:
                 state = OptimizeResult(x=x, fun=run.here.f.copy(), nit=nit, nfev=run.objective.nfev)
@@ -65,18 +65,18 @@ def print_summary(result: OptimizeResult, first_cost: float) -> None:
 
 def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
     best, region, loss = run.best, run.region, run.objective.loss
-    jacobian = best.jacobian
+    jacobian = best.jacobian.given if isinstance(best.jacobian, CopyingOperator) else best.jacobian
     if loss is not None:
         jacobian = weighted_rows(jacobian, loss.scipy_row_weights(best.f))
-    active = _active_mask(run)
-    note = " `x0` was outside the set, so it was projected." if was_projected else ""
+    active, x0 = _active_mask(run), run.objective.function.start_name
+    note = f" `{x0}` was outside the set, so it was projected." if was_projected else ""
     return OptimizeResult(
         x=best.x,
-        cost=best.cost,
+        cost=np.float64(best.cost),
         fun=best.f,
         jac=jacobian,
         grad=best.gradient,
-        optimality=_optimality(run, active),
+        optimality=np.float64(_optimality(run, active)),
         active_mask=active,
         nfev=run.objective.nfev,
         njev=run.objective.njev,

@@ -10,8 +10,9 @@ from lmsolve._methods.run import Limits, Run
 from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report, start
+from lmsolve._solve.shapes import Reshaped
 from lmsolve._solve.workers import Processes, parallel_map
-from lmsolve._types import Array
+from lmsolve._types import Array, Matrix
 
 
 class Setup:
@@ -25,7 +26,7 @@ class Setup:
         name: str,
         fun: Any,
         jac: Any,
-        n: int,
+        shape: int | tuple[int, ...],
         args: Any = (),
         kwargs: Any = None,
         diff_step: Any = None,
@@ -38,15 +39,19 @@ class Setup:
             raise TypeError(f"`{name}` must be a function of x, not {fun!r}.")
         if not (callable(jac) or jac is True):
             arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
+        shape = (shape,) if isinstance(shape, int) else shape
         if diff_step is not None:
-            diff_step = arguments.positive_per_variable(diff_step, "diff_step", n)
+            diff_step = arguments.relative_steps(diff_step, shape)
         arguments.one_of(verbose, "verbose", (0, 1, 2))
         self.observers: list[Callable[[Run], None]] = [report.print_row] if verbose == 2 else []
         if callback is not None:
-            self.observers.append(report.callback_observer(callback))
+            self.observers.append(report.callback_observer(callback, shape))
         if extras := arguments.extras(args, kwargs):
             fun = Bound(fun, *extras)
             jac = Bound(jac, *extras) if callable(jac) else jac
+        if len(shape) > 1:
+            fun = Reshaped(fun, shape)
+            jac = Reshaped(jac, shape) if callable(jac) else jac
         self._map = parallel_map(workers)
         self.function = ResidualFunction(fun, jac is True, self._map, name)
         self._jac = in_callers_context(jac) if callable(jac) else jac
@@ -63,7 +68,7 @@ class Setup:
         """Evaluate and differentiate at x, which is in the set."""
         point = start.first_point(objective, region, x)
         if callable(self._jac):
-            objective.derivative = start.given_derivative(self._jac)
+            objective.derivative = self._given_jacobian
         elif self._jac is not True:
             shape = len(point.f), len(x)
             objective.derivative = start.difference_derivative(
@@ -74,6 +79,9 @@ class Setup:
         if self._verbose == 2:
             report.print_header(run)
         return run
+
+    def _given_jacobian(self, x: Array, f: Array) -> Matrix:
+        return self.function.jacobian(self._jac(x.copy()), len(x))
 
     def announce(self, result: OptimizeResult) -> None:
         if self._verbose:

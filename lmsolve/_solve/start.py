@@ -8,17 +8,13 @@ import numpy as np
 
 from lmsolve._geometry.region import Region
 from lmsolve._residuals.differences import ComplexStep, Differences
-from lmsolve._residuals.function import ResidualFunction, clean_jacobian
+from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups, GroupedProber
 from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._residuals.probes import AxisProber, Prober, StencilProber
 from lmsolve._solve.arguments import sparsity_pattern
 from lmsolve._solve.memory import require_for_differences
 from lmsolve._types import Array, Matrix
-
-
-def given_derivative(jac: Callable[[Array], Any]) -> Callable[[Array, Array], Matrix]:
-    return lambda x, f: clean_jacobian(jac(x.copy()), (len(f), len(x)))
 
 
 def difference_derivative(
@@ -53,10 +49,10 @@ def first_point(objective: Objective, region: Region, x: Array) -> Point:
     if point.cost == math.inf and (inner := _off_the_bounds(region, x)) is not None:
         point = objective.evaluate(inner)
     if point.cost == math.inf:
+        name, x0 = objective.function.name, objective.function.start_name
         raise ValueError(
-            f"Residuals are not finite in the initial point: `{objective.function.name}(x0)` has "
-            "NaN or infinite entries, or its squares overflow. Check the data for NaN, or choose "
-            "another `x0`."
+            f"Residuals are not finite in the initial point: `{name}({x0})` has NaN or infinite "
+            f"entries, or its squares overflow. Check the data for NaN, or choose another `{x0}`."
         )
     return point
 
@@ -66,9 +62,10 @@ def first_iterate(objective: Objective, region: Region, point: Point) -> Iterate
     if iterate is None and (inner := _off_the_bounds(region, point.x)) is not None:
         iterate = objective.linearise(first_point(objective, region, inner))
     if iterate is None:
+        name, x0 = objective.function.name, objective.function.start_name
         raise ValueError(
-            "The Jacobian at `x0` has NaN or infinite entries. Check `jac`, or choose an `x0` "
-            f"at which `{objective.function.name}` has a slope."
+            f"The Jacobian at `{x0}` has NaN or infinite entries. Check `jac`, or choose another "
+            f"`{x0}`, at which `{name}` has a slope."
         )
     return iterate
 

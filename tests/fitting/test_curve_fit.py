@@ -169,7 +169,7 @@ def test_constraints_make_up_for_missing_points():
         ({"ydata": Y * np.nan, "check_finite": False}, "not finite"),
         ({"nan_policy": "propagate"}, "not supported"),
         ({"nan_policy": "drop"}, "nan_policy must be"),
-        ({"ydata": Y + 1j}, "real"),
+        ({"ydata": Y + 1j, "jac": "cs"}, "real"),
         ({"ydata": Y[1:]}, "one value for each point"),
         ({"sigma": [1, 2]}, "incorrect shape"),
         ({"sigma": X}, "zero"),

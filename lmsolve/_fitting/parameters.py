@@ -1,0 +1,64 @@
+"""A model's parameters: their names, their bounds and their start."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lmsolve._checks import real_array, real_vector
+from lmsolve._sets.names import positions_of
+from lmsolve._solve.arguments import bounds_arrays
+from lmsolve._types import Array
+
+
+def start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array, Array, Array]:
+    """Return the start, and the lower and upper bounds. `p0` may be None, or a dict by name."""
+    if not (p0 is None or isinstance(p0, Mapping)):
+        start = real_vector(real_array(p0, "p0").ravel(), "p0")
+        return start, *bounds_arrays(bounds, len(start), "p0")
+    names = parameter_names(f, None) if p0 is None else names_to_fit(f, p0)
+    lb, ub = bounds_arrays(bounds, len(names), "p0")
+    start = default_start(lb, ub)
+    if p0:
+        start[positions_of(p0, names, "`p0`")] = real_vector(list(p0.values()), "p0")
+    return start, lb, ub
+
+
+def default_start(lb: Array, ub: Array) -> Array:
+    """Return SciPy's start: 1, or 1 inside a single bound, or midway between two."""
+    has_lb, has_ub = np.isfinite(lb), np.isfinite(ub)
+    middle = 0.5 * (np.where(has_lb, lb, 0.0) + np.where(has_ub, ub, 0.0))
+    return np.where(has_lb, np.where(has_ub, middle, lb + 1), np.where(has_ub, ub - 1, 1.0))
+
+
+def parameter_names(f: Callable[..., Any], n: int | None) -> tuple[str, ...]:
+    """Return n names, or without n those of all the positional arguments after the first."""
+    named, rest = _signature(f)
+    names = [argument.name for argument in named]
+    if n is None:
+        if not names:
+            raise ValueError("Unable to determine number of fit parameters from `f`; pass `p0`.")
+        return tuple(names)
+    return (*names[:n], *(f"{rest}[{k}]" for k in range(n - len(names))))
+
+
+def names_to_fit(f: Callable[..., Any], p0: Mapping[str, Any]) -> tuple[str, ...]:
+    """As after a short list, the last arguments keep their defaults if `p0` leaves them out."""
+    named = _signature(f)[0]
+    if not named:
+        raise ValueError("`p0` is a dict, but `f` does not name its parameters; pass a list.")
+    positions_of(p0, [argument.name for argument in named], "`p0`")
+    while len(named) > 1 and named[-1].name not in p0 and named[-1].default is not named[-1].empty:
+        named.pop()
+    return tuple(argument.name for argument in named)
+
+
+def _signature(f: Callable[..., Any]) -> tuple[list[inspect.Parameter], str]:
+    """Return the positional arguments after the first, and the name for any further ones."""
+    try:
+        arguments = list(inspect.signature(f).parameters.values())
+    except ValueError:  # Some built-in functions have no signature.
+        arguments = []
+    named = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return named[1:], next((a.name for a in arguments if a.kind is a.VAR_POSITIONAL), "p")
