@@ -5,43 +5,43 @@ import math
 import numpy as np
 
 from lmsolve._methods.endgame import local_minimum
-from lmsolve._methods.escapes import has_run_away, restarts
-from lmsolve._methods.lm import Descent
+from lmsolve._methods.restarts import has_run_away, scattered_starts
 from lmsolve._methods.run import Ending, Halt, Run
+from lmsolve._methods.workspace import Workspace
 from lmsolve._status import Status
 from lmsolve._types import Array
 
+_CLEARLY_BETTER = 1e-6  # A share of the cost that two searches for one minimum do not differ by.
+
 
 def levenberg_marquardt(run: Run, x_scale: Array | None) -> Ending:
-    descent = Descent(run, x_scale)
+    work = Workspace(run, x_scale)
     try:
-        return _best_fit(descent) if run.limits.fatol is None else _root(descent)
+        return _best_fit(work) if run.limits.fatol is None else _root(work)
     finally:
-        run.step_route = f"{descent.algebra.system.route}, {descent.stepper.route}"
+        run.step_route = f"{work.algebra.system.route}, {work.stepper.route}"
 
 
-def _best_fit(descent: Descent) -> Ending:
-    start = descent.run.here.x
-    ending = local_minimum(descent)
-    if descent.run.best.cost > 0 and has_run_away(descent, start):
-        # Long steps in weak variables may have sent it there, so take short, relative ones.
-        descent.is_cautious = True
-        return _again(descent, start, np.abs(start) + (start == 0)) or ending
+def _best_fit(work: Workspace) -> Ending:
+    start = work.run.here.x
+    ending = local_minimum(work)
+    if work.run.best.cost > 0 and has_run_away(work, start):
+        return _again(work, start, is_cautious=True) or ending
     return ending
 
 
-def _root(descent: Descent) -> Ending:
-    run, start = descent.run, descent.run.here.x
-    ending = local_minimum(descent)
+def _root(work: Workspace) -> Ending:
+    run, start = work.run, work.run.here.x
+    ending = local_minimum(work)
     if ending.status == Status.ROOT:
         return ending
-    is_rounding = run.here.cost <= 100 * descent.noise.in_cost(run.here)
+    is_rounding = work.noise.is_all_that_is_left(run.here)
     count = 0
-    for x in () if is_rounding else restarts(start, run.best.x, run.region.polyhedron):
+    for x in () if is_rounding else scattered_starts(start, run.best.x, run.region.polyhedron):
         if run.is_spent:
             break
         count += 1
-        ending = _again(descent, run.region.project(x).x) or ending
+        ending = _again(work, run.region.project(x).x) or ending
         if ending.status == Status.ROOT:
             return ending
     if ending.status == Status.STALLED:
@@ -56,17 +56,18 @@ def _root(descent: Descent) -> Ending:
     )
 
 
-def _again(descent: Descent, x: Array, x_scale: Array | None = None) -> Ending | None:
+def _again(work: Workspace, x: Array, is_cautious: bool = False) -> Ending | None:
     """Search from x; return the ending if it is a root or clearly better than the best so far."""
-    run = descent.run
+    run = work.run
     earlier = run.best, run.best_normal
-    to_beat = run.best.cost * (1 - 1e-6)
+    to_beat = run.best.cost * (1 - _CLEARLY_BETTER)
     try:
         point = run.evaluate(x)
         if point.cost == math.inf or not run.advance(point):
             return None
-        descent.modeller.start_over(x, x_scale)
-        ending = local_minimum(descent)
+        # Long steps in weak variables cause runaways, so a cautious search takes relative ones.
+        work.modeller.start_over(x, np.abs(x) + (x == 0) if is_cautious else None)
+        ending = local_minimum(work, is_cautious)
         if ending.status == Status.ROOT or run.best.cost < to_beat:
             return ending
     except Halt as halt:

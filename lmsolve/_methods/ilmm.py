@@ -128,7 +128,7 @@ def _failure(run: Run, region: Region, obstacle: str, iteration: _Iteration) -> 
     """Say what the best point is, given that it is no root."""
     best, last = run.best, iteration.last_projection
     found = f"norm(fun) = {dnrm2(best.f):.3g} > `fatol` = {run.limits.fatol:.3g}"
-    if best.cost <= 100 * Noise(run).in_cost(best):
+    if Noise(run).is_all_that_is_left(best):
         return Ending(Status.NO_ROOT, f"{found}, which is as near as rounding allows; raise it.")
     share, run.best_normal = _gradient_promise(run, region)
     if share <= _NEGLIGIBLE:

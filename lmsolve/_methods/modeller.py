@@ -9,9 +9,17 @@ from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
-from lmsolve._programs.program import Program
+from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array
+
+_LOOSEST, _TIGHTEST = 1e-2, 1e-6  # The share of its decrease that an inexact step may lose.
+_LINEAR = 1e-6  # Gain ratios miss 1 by less than this where the residuals are linear.
+_MOST_VARIABLES = 100  # Saddles, plateaus and runaways beset parametric models, which are small.
+_DEAD = 1e-8  # A variable whose whole size moves less than this share of the residuals is lost.
+_LEAST_SIZE = 1e-3  # Of the greatest size that a variable has had.
+_STALE = 1e-3  # A column this much shorter than its scale hardly moves in a damped step.
+_ZERO = 1e-30  # Users write such a start for zero, so it is no size to go by.
 
 
 class Modeller:
@@ -23,13 +31,22 @@ class Modeller:
         self._system: System | None = None
         self._is_current = False  # Whether the system has the scale that is wanted now.
         self._greatest = np.zeros(len(run.here.x))
+        self._accuracy = _LOOSEST
         self.reweighting = None if self._loss is None else Reweighting(self._loss)
         self.row_weights: Array | float = 1.0
         self.norms = self._greatest
         self.reach = np.abs(run.here.x)  # The greatest size that each variable has had.
         self.level = 0.0  # The cost that a root would save; tolerances are relative to it.
+        self.is_small = len(run.here.x) <= _MOST_VARIABLES
+        self.seems_linear = True  # Until a step says otherwise.
 
-    def model(self, here: Iterate, accuracy: float, ftol: float) -> Program:
+    @property
+    def system(self) -> System:
+        """The system of the last model."""
+        assert self._system is not None
+        return self._system
+
+    def model(self, here: Iterate, ftol: float) -> Program:
         jacobian, residual, self.level = self._algebra.stored(here.jacobian), here.f, here.cost
         if self.reweighting is not None:
             weights = self.row_weights = self.reweighting.weights(here)
@@ -42,34 +59,51 @@ class Modeller:
             self.norms, self._is_current = column_norms(jacobian), True
             system = self._system = self._algebra.system(jacobian, self._scale(), system)
         negligible = 0.1 * max(ftol, EPS) * self.level
-        return Program(here.x, system, residual, here.gradient / system.scale, accuracy, negligible)
+        gradient = here.gradient / system.scale
+        return Program(here.x, system, residual, gradient, self._accuracy, negligible)
 
-    def learn(self, ratio: float) -> None:
+    def learn(self, step: Step, ratio: float) -> None:
+        """Take in how a step did. The less there is to gain, the closer the next one is solved."""
+        is_exact = abs(ratio - 1) < _LINEAR
+        self.seems_linear &= is_exact
+        if ratio > 0:
+            share = 0.0 if self.seems_linear else step.decrease / self.level
+            self._accuracy = min(max(share, _TIGHTEST), _LOOSEST)
         if self.reweighting is not None:
             self.reweighting.learn(ratio)
 
     def restrain(self, moves: Array, length: float) -> bool:
         """Scale so that a step of this length makes no longer moves; return whether that is new."""
-        assert self._system is not None
-        firmer = np.where(length / moves > 2 * self._system.scale, length / moves, 0.0)
+        firmer = np.where(length / moves > 2 * self.system.scale, length / moves, 0.0)
         if self._x_scale is not None or not firmer.any():
             return False
         self._greatest, self._is_current = np.maximum(self._greatest, firmer), False
+        self.seems_linear = False
         return True
 
     @property
     def sizes(self) -> Array:
         """A positive size for each variable, which does not vanish with it."""
-        sizes = np.maximum(np.abs(self._run.here.x), 1e-3 * self.reach)
+        sizes = np.maximum(np.abs(self._run.here.x), _LEAST_SIZE * self.reach)
         return sizes + (sizes == 0)
+
+    def dead_columns(self) -> Array:
+        """Return which variables are free to move, yet have no effect on the residuals."""
+        box = self._run.region.polyhedron
+        effects = self.norms * (self.reach + (self.reach == 0))
+        return (effects <= _DEAD * math.sqrt(2 * self.level)) & (box.lb < box.ub)
+
+    def is_singular(self) -> bool:
+        """Whether a small Jacobian has nearly dependent columns. A large one is not examined."""
+        is_dense = isinstance(self.system.jacobian, np.ndarray)
+        return self.is_small and is_dense and not self.system.is_easy(0.0)
 
     def is_stale(self) -> bool:
         """Whether the scale hides a variable whose column has become far shorter."""
-        assert self._system is not None
-        scale = self._system.scale
-        if not np.count_nonzero(self.norms < 1e-3 * scale):
+        scale = self.system.scale
+        if not np.count_nonzero(self.norms < _STALE * scale):
             return False
-        return bool(((self._fresh_scale() < 1e-3 * scale) & (self.norms > 0)).any())
+        return bool(((self._fresh_scale() < _STALE * scale) & (self.norms > 0)).any())
 
     def refresh(self) -> None:
         """Let the scale follow the present columns, whatever its past or the user's `x_scale`."""
@@ -92,5 +126,5 @@ class Modeller:
         if np.count_nonzero(scale) == len(scale):
             return scale
         # A variable with no effect as yet may move by about its own size.
-        sizes = np.where(self.reach > 1e-30, self.reach, 1.0)
+        sizes = np.where(self.reach > _ZERO, self.reach, 1.0)
         return np.where(scale > 0, scale, (math.sqrt(2 * self.level) or 1.0) / sizes)

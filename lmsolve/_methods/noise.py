@@ -10,6 +10,7 @@ from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array, inner
 
 _COARSEST = 1e-5  # Beyond this, roughness is the function's own and not its arithmetic's.
+_MARGIN = 100  # The estimate counts one rounding for each term, and `fun` makes many.
 
 
 class Noise:
@@ -27,6 +28,10 @@ class Noise:
         if change > (self._precision * (size + 4 * pull) + self._measured) * pull + EPS * here.cost:
             return False
         return change <= self.in_cost(here)
+
+    def is_all_that_is_left(self, here: Iterate) -> bool:
+        """Whether the residuals are as near to zero as rounding allows."""
+        return here.cost <= _MARGIN * self.in_cost(here)
 
     def in_cost(self, here: Iterate) -> float:
         pull = np.abs(here.pull)

@@ -81,6 +81,16 @@ class Run:
             self.lowest = point
         return point
 
+    def linearise(self, point: Point) -> Iterate | None:
+        return self.objective.linearise(point, point.jacobian)
+
+    def with_present_jacobian(self, point: Point) -> Point:
+        """Spare a last point its differences, if they would only repeat the present ones."""
+        differences, here = self.objective.differences, self.here
+        if differences is None or not differences.hold_between(here.x, point.x):
+            return point
+        return point._replace(jacobian=here.jacobian)
+
     def keep_lowest(self) -> None:
         """After a failure, make the lowest point seen the best one, though it was never taken."""
         if self.lowest.cost < self.best.cost and (found := self.objective.linearise(self.lowest)):
@@ -97,7 +107,7 @@ class Run:
         as_best: bool = False,
     ) -> bool:
         """Make `point` the next iterate and report it; return False if it has no Jacobian."""
-        iterate = self.objective.linearise(point) or self._linearised_nearby(point)
+        iterate = self.linearise(point) or self._linearised_nearby(point)
         if iterate is None:
             return False
         moved = point.x - self.here.x

@@ -7,42 +7,49 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lmsolve._linalg.dense import DenseSystem, safe_cholesky
+from lmsolve._methods.workspace import Workspace
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import Array
+
+_MOST_VARIABLES = 1000  # The term is a dense matrix, and so is its factor.
+_FAST = 0.2  # While the cost falls by this share, Gauss-Newton is enough (Fletcher and Xu).
+_ACCURATE = 0.1  # So it is while it misses the decrease by less than this share.
+_UNEXPLAINED = 0.7  # The term is used if it leaves at most this share of Gauss-Newton's miss.
+_INDEFINITE, _FLOOR = 1e-9, 1e-14  # Eigenvalues, as shares of the greatest.
 
 
 class Secant:
     """It costs nothing until Gauss-Newton is both slow and wrong about the decrease."""
 
-    def __init__(self, is_enabled: bool) -> None:
-        self._is_enabled = is_enabled
+    def __init__(self, work: Workspace) -> None:
+        is_dense = work.algebra.system is DenseSystem
+        self._is_enabled = is_dense and len(work.run.here.x) <= _MOST_VARIABLES
         self._term: Array | None = None
-        self.is_used = False
+        self._is_used = False
 
     def forget(self) -> None:
-        self._term, self.is_used = None, False
+        self._term, self._is_used = None, False
 
     def learn(
         self, old: Iterate, new: Iterate, plain: Program, step: Step, was_plain: bool
     ) -> None:
         """Take in a step; `plain` is the Gauss-Newton model at its start, used for it or not."""
         actual = old.cost - new.cost
-        if actual > 0.2 * old.cost or not self._is_enabled:
+        if actual > _FAST * old.cost or not self._is_enabled:
             return self.forget()
         image = step.image if was_plain else plain.system.image(step.p)
         predicted = -plain.gradient.dot(step.p) - 0.5 * image.dot(image)
         if self._term is None:
-            if abs(actual - predicted) < 0.1 * predicted:
+            if abs(actual - predicted) < _ACCURATE * predicted:
                 return None
             self._term = np.zeros((len(new.x), len(new.x)))
         s, y = new.x - old.x, new.gradient - old.gradient
         wanted = new.gradient - old.jacobian.T @ new.pull
         had = self._term @ s
         bend, true_bend, total_bend = s @ had, s @ wanted, s @ y
-        # Use the term if it accounts for most of what Gauss-Newton missed.
         miss = predicted - actual
-        self.is_used = bool(abs(miss - 0.5 * (bend or true_bend)) < 0.7 * abs(miss))
+        self._is_used = bool(abs(miss - 0.5 * (bend or true_bend)) < _UNEXPLAINED * abs(miss))
         if total_bend > 0:
             sizing = min(abs(true_bend / bend), 1.0) if bend else 1.0
             error, y = wanted - sizing * had, y / total_bend
@@ -51,17 +58,19 @@ class Secant:
         return None
 
     def augmented(self, model: Program) -> Program:
-        """Return a least-squares model with the same gradient and the fuller Hessian."""
+        """Return a least-squares model with the same gradient and the fuller Hessian, if wanted."""
+        if not self._is_used:
+            return model
         scale = model.system.scale
         hessian = model.system.hessian + self._term / scale / scale[:, None]
         if (factor := safe_cholesky(hessian)) is not None:
             residual = lapack.dtrtrs(factor, model.gradient, trans=1)[0]
         elif np.isfinite(hessian).all() and hessian.any():
             values, vectors = np.linalg.eigh(hessian)
-            if values[0] < -1e-9 * values[-1] and model.system.is_easy(0.0):
-                self.is_used = False
+            if values[0] < -_INDEFINITE * values[-1] and model.system.is_easy(0.0):
+                self._is_used = False
                 return model
-            roots = np.sqrt(np.maximum(np.abs(values), 1e-14 * np.abs(values).max()))
+            roots = np.sqrt(np.maximum(np.abs(values), _FLOOR * np.abs(values).max()))
             factor, residual = roots[:, None] * vectors.T, model.gradient @ vectors / roots
         else:
             self.forget()

@@ -7,12 +7,21 @@ import numpy as np
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
-from lmsolve._programs.program import Step
+from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
-from lmsolve._types import EPS
+from lmsolve._types import EPS, Array
 
 FTOL, XTOL, GTOL = 1e-11, 1e-10, 1e-10
 _RESOLVED_FTOL = 1e-13  # Below this the cost cannot tell points apart, but the gradient still can.
+_FORESIGHT = 1e3  # `ftol` may be met one step early only from within this factor of it.
+_DELIVERED = 0.9  # The least gain ratio of a step from which the rate of convergence is taken.
+_POOR = 0.25  # A gain ratio.
+_LINEAR = 1e-6  # A gain ratio this near to 1 suggests that the model was exact.
+_SOLVED = 1e-3  # Of `ftol`. A squared cosine can understate what ill conditioning leaves to gain.
+_COARSEST_RESOLUTION = 1e-6  # As a share of the cost.
+_STAGNANT_STEPS, _STAGNANT_SHARE = 40, 1e-3  # So many steps must gain this share of the cost.
+_ROUNDINGS = 4  # Of the cost, within which a promise is lost.
+_LAST_BITS = 8 * EPS
 
 
 class Tolerances:
@@ -33,21 +42,21 @@ class Tolerances:
             return None
         return Ending(Status.GTOL, "`gtol` is met: the cost and its gradient are zero.")
 
-    def verdict(self, step: Step) -> Ending | None:
+    def met_by(self, step: Step) -> Ending | None:
         """Judge the point by its undamped step. A damped one is short for other reasons."""
         level, last = self._modeller.level, self._last
         self._last = self._run.here.cost, 0.0 if step.damping else step.decrease
         if step.damping:
             return None
         share = step.promise / level if level else 0.0
-        if share <= self._gtol and (cosine := self._cosine(step)) <= self._gtol:
+        if share <= self._gtol and (cosine := self._cosine(self._forces(step))) <= self._gtol:
             message = f"the scaled projected gradient is {cosine:.2g}, within `gtol`"
             return Ending(Status.GTOL, f"Converged: {message} = {self._gtol:.2g}.")
-        if self.ftol < share <= 1e3 * self.ftol and self._may_foresee:
+        if self.ftol < share <= _FORESIGHT * self.ftol and self._may_foresee:
             share = min(share, self._share_after(step, *last))
         is_flat, is_short = share <= self.ftol and not self.is_tight, self._is_short(step)
         if not (is_flat or is_short):
-            return None
+            return self._within_resolution(step.promise, step.resolution, level)
         flat = f"the model offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
         short = f"no variable would change by more than `xtol` = {self._xtol:.2g} of its size"
         if is_flat and is_short:
@@ -55,23 +64,62 @@ class Tolerances:
         status, reason = (Status.FTOL, flat) if is_flat else (Status.XTOL, short)
         return Ending(status, f"Converged: {reason}.")
 
+    def met_after(self, model: Program, step: Step, ratio: float) -> Ending | None:
+        """Judge the point that a step has reached, with no new subproblem, if the model was exact.
+
+        The next model would be the same one, so all that is left is what the solve left undone.
+        """
+        if step.damping or not abs(ratio - 1) < _LINEAR or self.is_tight or self._seeks_root:
+            return None
+        here = self._run.here
+        if self._run.objective.loss is not None or here.cost == 0:
+            return None
+        if step.resolution:  # Its forces are too rough to test, so test that the model still holds.
+            predicted = model.system.scale * model.system.gradient(model.residual + step.image)
+            error = here.gradient - predicted
+        else:
+            error = self._forces(step)
+        share = self._cosine(error) ** 2 * self._modeller.level / here.cost
+        if not share <= _SOLVED * min(self.ftol, FTOL):
+            return None
+        if (share := share + step.gap / here.cost) > self.ftol:
+            return self._within_resolution(step.gap, step.resolution, here.cost)
+        message = f"the model was exact, and leaves {share:.2g} of the cost, within `ftol`"
+        return Ending(Status.FTOL, f"Converged: {message} = {self.ftol:.2g}.")
+
+    def _within_resolution(self, promise: float, resolution: float, level: float) -> Ending | None:
+        is_fine = 0 < resolution <= max(_COARSEST_RESOLUTION, self.ftol) * level
+        if not (is_fine and promise <= self.ftol * level + 2 * resolution):
+            return None
+        message = f"the model offers {promise / level:.2g} of the cost"
+        return Ending(Status.FTOL, f"Converged: {message}, which is all that its solver resolves.")
+
     def _share_after(self, step: Step, last_cost: float, last_decrease: float) -> float:
         """Foresee what will be on offer after this step, if the steps keep shrinking so fast."""
-        if not (last_decrease > 0 and last_cost - self._run.here.cost > 0.9 * last_decrease):
+        if not (last_decrease > 0 and last_cost - self._run.here.cost > _DELIVERED * last_decrease):
             return math.inf
         return (step.promise * step.promise / last_decrease + step.gap) / self._modeller.level
 
-    def is_futile(self, step: Step, ratio: float, is_faint: bool) -> bool:
-        """Whether a step did poorly though it was so short that a shorter one cannot matter."""
-        if ratio >= 0.25 or (self._seeks_root and ratio > 0):
+    def is_stagnant(self, first: int) -> bool:
+        """Whether the descent that began at iteration `first` has long gained next to nothing."""
+        history = self._run.history
+        if len(history) <= first + _STAGNANT_STEPS:
             return False
-        return is_faint or step.decrease <= self.ftol * self._modeller.level or self._has_vanished()
+        gain = history[-_STAGNANT_STEPS]["cost"] - history[-1]["cost"]
+        return gain < _STAGNANT_SHARE * self._modeller.level
+
+    def is_futile(self, step: Step, ratio: float, is_below_noise: bool) -> bool:
+        """Whether a step did poorly though it was so short that a shorter one cannot matter."""
+        if ratio >= _POOR or (self._seeks_root and ratio > 0):
+            return False
+        is_negligible = step.decrease <= self.ftol * self._modeller.level
+        return is_below_noise or is_negligible or self._has_vanished()
 
     def at_resolution(self, step: Step) -> Ending | None:
         """Judge a futile step: it shows convergence if only rounding is left."""
         if self._has_vanished():
             return Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
-        if step.damping or step.promise > 4 * self._noise.in_cost(self._run.here):
+        if step.damping or step.promise > _ROUNDINGS * self._noise.in_cost(self._run.here):
             return None
         message = f"the model offers {step.promise:.2g}, which is lost in the cost's rounding"
         return Ending(Status.FTOL, f"Converged: {message}.")
@@ -87,15 +135,19 @@ class Tolerances:
         if not self._xtol or step.gap > max(step.curvature, step.decrease):
             return False
         x, reach = self._run.here.x, self._modeller.reach
-        if abs(step.x[0] - x[0]) > (self._xtol + 8 * EPS) * reach[0]:  # The quick no.
+        if abs(step.x[0] - x[0]) > (self._xtol + _LAST_BITS) * reach[0]:  # The quick no.
             return False
         change = np.abs(step.x - x)
         # A variable that goes to zero never settles relative to itself.
-        return bool((change <= self._xtol * np.abs(x) + 8 * EPS * reach).all())
+        return bool((change <= self._xtol * np.abs(x) + _LAST_BITS * reach).all())
 
-    def _cosine(self, step: Step) -> float:
-        """Return the greatest cosine between the residuals and a column, less the constraints."""
-        gradient, norms = self._run.here.gradient, self._modeller.norms
-        slopes = np.abs(gradient if step.normal is None else gradient + step.normal)
-        cosines = np.divide(slopes, norms, out=np.zeros(len(norms)), where=norms > 0)
+    def _forces(self, step: Step) -> Array:
+        """Return the part of the gradient that the constraints do not balance."""
+        gradient = self._run.here.gradient
+        return gradient if step.normal is None else gradient + step.normal
+
+    def _cosine(self, gradient: Array) -> float:
+        """Return the greatest cosine between the residuals and a column that a gradient implies."""
+        norms = self._modeller.norms
+        cosines = np.divide(np.abs(gradient), norms, out=np.zeros(len(norms)), where=norms > 0)
         return float(cosines.max()) / (math.sqrt(2 * self._modeller.level) or 1.0)

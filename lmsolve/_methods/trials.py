@@ -1,20 +1,30 @@
-"""Try a step, and bend it along the valley if it does poorly."""
+"""Evaluate a step, correct it if it does poorly, and accept or refuse it."""
 
 import math
 from typing import NamedTuple
 
-from lmsolve._methods.run import Run
-from lmsolve._programs.program import Method, Program, Step
+from lmsolve._methods.run import Ending
+from lmsolve._methods.workspace import Workspace
+from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Point
-from lmsolve._types import Array
+from lmsolve._status import Status
 
-_MOST_BENDS = 4
+_LEAST_RATIO = 1e-4  # Of an accepted step, as in MINPACK.
+_AS_PREDICTED = 0.2  # Noise would seldom bring a ratio this near to 1.
+_UNDELIVERED = 0.1  # A short step with a lower ratio speaks against the Jacobian.
+_CONTRACTION = 0.9  # Steps that shrink by this factor are converging.
+
+_MOST_CORRECTIONS = 4
+_NEEDS_NO_CORRECTION = 0.5  # A ratio.
+_WORTH_A_CALL, _LEAST_GAIN = 0.3, 0.2  # The ratio that a correction must forecast, and its rise.
+_LONGEST_CORRECTION = 0.75  # As a share of the step: Transtrum and Sethna's limit on acceleration.
 
 
 class Trial(NamedTuple):
     point: Point
     step: Step
     ratio: float  # The actual decrease over the predicted one.
+    is_below_noise: bool = False  # If so, the ratio means nothing.
 
 
 def gain_ratio(cost: float, trial_cost: float, predicted: float) -> float:
@@ -24,38 +34,77 @@ def gain_ratio(cost: float, trial_cost: float, predicted: float) -> float:
     return (cost - trial_cost) / predicted
 
 
-def tried(run: Run, step: Step) -> Trial:
-    point = run.evaluate(step.x)
-    return Trial(point, step, gain_ratio(run.here.cost, point.cost, step.decrease))
+class Trials:
+    def __init__(self, work: Workspace) -> None:
+        self._work, self._run = work, work.run
+        self._last_length = math.inf  # Of an accepted step.
 
+    def attempt(
+        self, model: Program, step: Step, ending: Ending | None, may_correct: bool
+    ) -> tuple[Trial, Ending | None]:
+        """Return the trial, and the ending that the step claims unless the trial refutes it."""
+        work, run = self._work, self._run
+        is_usable = step.decrease > 0 and not (ending and run.is_spent)
+        if is_usable:
+            trial = self._evaluated(step)
+        else:
+            trial = Trial(Point(step.x, run.here.f, math.inf, None), step, 0.0)
+        if abs(trial.ratio - 1) < _AS_PREDICTED and not work.tolerances.is_tight:
+            return trial, ending
+        if work.noise.hides(step.decrease, run.here, work.modeller.norms):
+            return trial._replace(is_below_noise=True), ending
+        if ending:
+            is_refuted = ending.status == Status.XTOL and trial.ratio < _UNDELIVERED
+            return trial, None if is_refuted else ending
+        return self._corrected(model, trial) if is_usable and may_correct else trial, None
 
-def untried(run: Run, step: Step) -> Trial:
-    """Return a trial that stands for a refusal, at no evaluation."""
-    return Trial(Point(step.x, run.here.f, math.inf, None), step, 0.0)
+    def accept(self, trial: Trial, is_final: bool) -> float:
+        """Advance if the trial is good enough. Return its ratio, which is then positive."""
+        run, step = self._run, trial.step
+        is_polish = trial.is_below_noise and self._still_converges(trial)
+        if not (trial.ratio > _LEAST_RATIO or is_polish):
+            return min(trial.ratio, 0.0)
+        point = run.with_present_jacobian(trial.point) if is_final else trial.point
+        if not run.advance(point, step.normal, step.damping, step.nit, step.gap, as_best=is_polish):
+            return -math.inf
+        self._last_length = step.length
+        return 1.0 if is_polish else trial.ratio
 
+    def _evaluated(self, step: Step) -> Trial:
+        point = self._run.evaluate(step.x)
+        return Trial(point, step, gain_ratio(self._run.here.cost, point.cost, step.decrease))
 
-def bent(
-    run: Run, stepper: Method, model: Program, trial: Trial, row_weights: Array | float
-) -> Trial:
-    """Solve again with the curvature that the trial has shown, for as long as that helps.
+    def _still_converges(self, trial: Trial) -> bool:
+        """Below the cost's resolution, undamped steps that keep shrinking still gain digits."""
+        here, step = self._run.here, trial.step
+        return (
+            self._work.tolerances.is_tight
+            and step.damping == 0
+            and step.length < _CONTRACTION * self._last_length
+            and trial.point.cost <= here.cost + self._work.noise.in_cost(here)
+        )
 
-    This does the work of geodesic acceleration, and costs nothing where the step is good.
-    """
-    for _ in range(_MOST_BENDS):
-        step = trial.step
-        if trial.ratio >= 0.5 or trial.point.cost == math.inf or run.is_spent:
-            break
-        curvature = (trial.point.f - run.here.f) * row_weights - step.image
-        residual = model.residual + curvature
-        shifted = model._replace(residual=residual, gradient=model.system.gradient(residual))
-        second = stepper.solve(shifted, step.damping)
-        outlook = second.decrease - curvature.dot(model.residual + 0.5 * curvature)
-        turn = second.p - step.p
-        is_promising = outlook > max(trial.ratio + 0.2, 0.3) * step.decrease
-        if not (is_promising and turn.dot(turn) <= 0.56 * step.length**2):
-            break
-        better = tried(run, second._replace(decrease=step.decrease))
-        if better.ratio <= trial.ratio:
-            break
-        trial = better
-    return trial
+    def _corrected(self, model: Program, trial: Trial) -> Trial:
+        """Make second-order corrections, from the curvature that the trial has shown.
+
+        This does the work of geodesic acceleration, and costs nothing where the step is good.
+        """
+        work, run = self._work, self._run
+        for _ in range(_MOST_CORRECTIONS):
+            step = trial.step
+            if trial.ratio >= _NEEDS_NO_CORRECTION or trial.point.cost == math.inf or run.is_spent:
+                break
+            curvature = (trial.point.f - run.here.f) * work.modeller.row_weights - step.image
+            residual = model.residual + curvature
+            shifted = model._replace(residual=residual, gradient=model.system.gradient(residual))
+            second = work.stepper.solve(shifted, step.damping)
+            forecast = second.decrease - curvature.dot(model.residual + 0.5 * curvature)
+            turn = second.p - step.p
+            is_promising = forecast > max(trial.ratio + _LEAST_GAIN, _WORTH_A_CALL) * step.decrease
+            if not (is_promising and turn.dot(turn) <= (_LONGEST_CORRECTION * step.length) ** 2):
+                break
+            better = self._evaluated(second._replace(decrease=step.decrease))
+            if better.ratio <= trial.ratio:
+                break
+            trial = better
+        return trial

@@ -1,99 +1,87 @@
-"""The trust radius, and the search for the damping that gives a step of that length."""
+"""The trust radius: where it starts, and how it follows the steps' success."""
 
 import math
 
-from lmsolve._programs.program import Method, Program, Step
-from lmsolve._types import inner
+from lmsolve._methods.damping import HEAVY, damping_for, step_within
+from lmsolve._methods.run import Halt
+from lmsolve._methods.workspace import Workspace
+from lmsolve._programs.program import Program, Step
+from lmsolve._status import Status
+from lmsolve._types import Array, inner
 
-_LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
-_HEAVY = 1e-2  # A damping, beside columns of length 1.
+POOR, GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
+_MOST_SHRINKING = 0.2
+_EXACT = 1e-6  # The miss of a gain ratio, where the residuals are linear.
+_GROWTH = ((_EXACT, 100), (1e-3, 10), (0.05, 3), (math.inf, 2))  # For each miss, a factor.
+_EASING = 0.1  # The most by which a heavy damping falls at a step.
 
-
-def first_region(stepper: Method, model: Program, has_twins: bool) -> "TrustRegion":
-    """Return the region to start in. Twins are columns that only their errors tell apart."""
-    scaled = model.x * model.system.scale
-    size, residual = (
-        math.sqrt(inner(scaled, scaled)),
-        math.sqrt(inner(model.residual, model.residual)),
-    )
-    # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
-    if len(scaled) > 50:
-        return TrustRegion(stepper, max(100 * size, 10 * residual), 0.0)
-    if size <= 1e-3 * residual:  # A change of x by its own size could not dent the residuals.
-        if has_twins and (length := stepper.solve(model, 1e-3).length) > 0:
-            return TrustRegion(stepper, length, 1e-3)
-        return TrustRegion(stepper, 10 * residual, 0.0)
-    steepness = math.sqrt(inner(model.gradient, model.gradient)) / (0.5 * size)
-    return TrustRegion(stepper, 0.5 * size, 0.3 * steepness if steepness > 0.1 else 0.0)
+# Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
+_MOST_VARIABLES_FOR_CAUTION = 50
+_CAUTIOUS = 0.5  # The length of a cautious step, as a share of x.
+_WIDE = 100  # A radius of this many times a length is no restraint.
+_BEYOND_RESIDUALS = 10  # With unit columns, few steps are this many times the residuals.
+_NEGLIGIBLE_X = 1e-3  # Beside the residuals: a change of x by its own size could not dent them.
+_ABOVE_ERRORS = 1e-3  # A damping that drowns the errors of differences.
+_STEEP, _FIRST_GUESS = 0.1, 0.3  # A bound on the damping, and the share of it that is tried first.
 
 
 class TrustRegion:
-    def __init__(self, stepper: Method, radius: float, damping: float) -> None:
-        self.stepper, self.radius = stepper, radius
-        self._damping = damping  # The first guess for the next step.
+    def __init__(self, work: Workspace, is_cautious: bool) -> None:
+        self._work, self._is_cautious = work, is_cautious
+        self.radius = math.nan  # The first model sets it.
+        self._damping = 0.0  # The first guess for the next step.
+
+    def restart(self) -> None:
+        self.reset(math.nan)
 
     def reset(self, radius: float) -> None:
         self.radius, self._damping = radius, 0.0
 
-    def step(self, model: Program) -> Step:
-        """Return a step within the radius, with about the least damping that keeps it there."""
-        step = self.stepper.solve(model, self._damping)
-        if step.damping > 0.1 * _HEAVY and 0.05 * self.radius < step.length < self.radius:
-            return step
-        long: Step | None = None
-        short: Step | None = None
-        for _ in range(15):
-            if not step.length <= _LONGEST * self.radius:
-                long = step
-            elif step.damping == 0 or step.length >= _SHORTEST * self.radius:
-                return step
-            elif short is not None and long is None:  # The set, not the damping, holds it back.
-                short, step = step, self.stepper.solve(model, 0.0)
-                continue
-            else:
-                short = step
-            damping = self._next_damping(model, step, long, short)
-            step = self.stepper.solve(model, damping)
-        return short or step
+    def widen(self, step: Step) -> None:
+        self.reset(max(self.radius, _WIDE * step.length))
 
-    def _next_damping(
-        self, model: Program, last: Step, long: Step | None, short: Step | None
-    ) -> float:
-        if long is None:
-            return _damping_for(last, self.radius)
-        most = math.sqrt(model.gradient.dot(model.gradient)) / self.radius
-        if short is None:
-            guess = max(_damping_for(last, self.radius), 2 * last.damping)
-            # Where the set holds the step at a vertex, a little more damping changes nothing.
-            if last.normal is not None and last.damping > 0:
-                guess = max(guess, min(10 * last.damping, most))
-            return guess if 0 < guess < most else max(most, 2 * last.damping)
-        if not (short.length > 0 and long.length < math.inf):
-            return math.sqrt(short.damping * max(long.damping, 1e-4 * short.damping))
-        if long.damping == 0:
-            guess = _damping_for(short, self.radius)
-            share = (1 / self.radius - 1 / long.length) / (1 / short.length - 1 / long.length)
-            return min(share * short.damping, guess) if guess > 0 else 0.3 * share * short.damping
-        share = math.log(long.length / self.radius) / math.log(long.length / short.length)
-        return long.damping * (short.damping / long.damping) ** min(max(share, 0.1), 0.9)
+    def step(self, model: Program) -> Step:
+        if math.isnan(self.radius):
+            self.radius, self._damping = self._first_radius_and_damping(model)
+        if self._is_cautious:
+            size = _norm(model.system.scale * self._work.modeller.sizes)
+            self.radius = min(self.radius, _CAUTIOUS * size)
+        step = step_within(self._work.stepper, model, self.radius, self._damping)
+        if math.isnan(step.decrease):
+            raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
+        return step
 
     def update(self, step: Step, ratio: float) -> None:
         miss = abs(1 - ratio)
-        if ratio < 0.25:  # Go to the minimum of a parabola along the step, within limits.
-            share = max(1 / (2 - ratio), 0.2) if ratio < 0 else 0.5
+        if ratio < POOR:  # Go to the minimum of a parabola along the step, within limits.
+            share = max(1 / (2 - ratio), _MOST_SHRINKING) if ratio < 0 else 0.5
             self.radius = share * min(step.length, self.radius)
-        elif ratio > 0.75:
-            growth = 100 if miss < 1e-6 else 10 if miss < 1e-3 else 3 if miss < 0.05 else 2
-            self.radius = max(self.radius, growth * step.length)
-        self._damping = _damping_for(step, self.radius) if step.damping or ratio <= 0 else 0.0
-        if step.damping > _HEAVY and miss >= 1e-6:
+        elif ratio > GOOD:
+            for most, growth in _GROWTH:
+                if miss <= most:
+                    self.radius = max(self.radius, growth * step.length)
+                    break
+        self._damping = damping_for(step, self.radius) if step.damping or ratio <= 0 else 0.0
+        if step.damping > HEAVY and miss > _EXACT:
             # A damped step says little of the directions that it left out, so ease off by stages.
-            self._damping = max(self._damping, 0.1 * step.damping)
+            self._damping = max(self._damping, _EASING * step.damping)
+
+    def _first_radius_and_damping(self, model: Program) -> tuple[float, float]:
+        run = self._work.run
+        size, residual = _norm(model.x * model.system.scale), _norm(model.residual)
+        if len(model.x) > _MOST_VARIABLES_FOR_CAUTION:
+            return max(_WIDE * size, _BEYOND_RESIDUALS * residual), 0.0
+        if size <= _NEGLIGIBLE_X * residual:
+            # Columns that only their errors tell apart would send the step far along nothing.
+            is_first_guess = run.objective.differences is not None and not run.history
+            is_in_doubt = is_first_guess and not model.system.is_easy(0.0)
+            if is_in_doubt and (length := self._work.stepper.solve(model, _ABOVE_ERRORS).length):
+                return length, _ABOVE_ERRORS
+            return _BEYOND_RESIDUALS * residual, 0.0
+        radius = _CAUTIOUS * size
+        most_damping = _norm(model.gradient) / radius
+        return radius, _FIRST_GUESS * most_damping if most_damping > _STEEP else 0.0
 
 
-def _damping_for(step: Step, length: float) -> float:
-    """Return the damping that would give this length, if the curvature were the same all round."""
-    if not (0 < step.length < 1e150 and length > 0):
-        return 0.0
-    curvature = step.curvature / step.length / step.length
-    return min(max((curvature + step.damping) * step.length / length - curvature, 0.0), 1e150)
+def _norm(vector: Array) -> float:
+    return math.sqrt(inner(vector, vector))

@@ -19,6 +19,7 @@ from lmsolve._residuals.step_search import COARSE, StepSearch, broken_columns
 from lmsolve._types import Array, Matrix
 
 _MOST_ROUNDS = 10
+_NEAR = 100  # Forward steps. Over so many, a slope keeps about six of its eight digits.
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -40,6 +41,13 @@ class Differences:
         """Return the size of each variable, of which its forward step is a fraction."""
         fraction = math.sqrt(self.precision)
         return self._lengths(x, fraction) / fraction
+
+    def hold_between(self, x: Array, other: Array) -> bool:
+        """Whether two points are so near that the Jacobian at one will do for the other."""
+        if self.scheme != "2-point":
+            return False
+        lengths = self._lengths(x, math.sqrt(self.precision))
+        return not np.count_nonzero(np.abs(other - x) > _NEAR * lengths)
 
     def _lengths(self, x: Array, fraction: Array | float) -> Array:
         lengths = fraction * np.abs(x)

@@ -1,0 +1,68 @@
+"""The search for the damping that gives a step of about the trust radius."""
+
+import math
+
+from lmsolve._programs.program import Method, Program, Step
+
+HEAVY = 1e-2  # A damping, beside columns of length 1.
+_LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
+# A well damped first guess may fall far shorter, since the next step will make up for it.
+_WELL_DAMPED, _SHORTEST_GUESS = 1e-3, 0.05
+_MOST_SOLVES = 15
+_HUGE = 1e150  # Its square is still finite.
+
+
+def step_within(stepper: Method, model: Program, radius: float, guess: float) -> Step:
+    """Return a step within the radius, with about the least damping that keeps it there."""
+    step = stepper.solve(model, guess)
+    if step.damping > _WELL_DAMPED and _SHORTEST_GUESS * radius < step.length < radius:
+        return step
+    long: Step | None = None
+    short: Step | None = None
+    for _ in range(_MOST_SOLVES):
+        if not step.length <= _LONGEST * radius:
+            long = step
+        elif step.damping == 0 or step.length >= _SHORTEST * radius:
+            return step
+        elif short is not None and long is None:  # The set, not the damping, holds it back.
+            short, step = step, stepper.solve(model, 0.0)
+            continue
+        else:
+            short = step
+        if long is None:
+            damping = damping_for(step, radius)
+        elif short is None:
+            damping = _raised(model, long, radius)
+        else:
+            damping = _between(long, short, radius)
+        step = stepper.solve(model, damping)
+    return short or step
+
+
+def damping_for(step: Step, length: float) -> float:
+    """Return the damping that would give this length, if the curvature were the same all round."""
+    if not (0 < step.length < _HUGE and length > 0):
+        return 0.0
+    curvature = step.curvature / step.length / step.length
+    return min(max((curvature + step.damping) * step.length / length - curvature, 0.0), _HUGE)
+
+
+def _raised(model: Program, long: Step, radius: float) -> float:
+    enough = math.sqrt(model.gradient.dot(model.gradient)) / radius
+    guess = max(damping_for(long, radius), 2 * long.damping)
+    # Where the set holds the step at a vertex, a little more damping changes nothing.
+    if long.normal is not None and long.damping > 0:
+        guess = max(guess, min(10 * long.damping, enough))
+    return guess if 0 < guess < enough else max(enough, 2 * long.damping)
+
+
+def _between(long: Step, short: Step, radius: float) -> float:
+    """Interpolate in a bracket: in the reciprocal length from no damping, and else in logs."""
+    if not (short.length > 0 and long.length < math.inf):
+        return math.sqrt(short.damping * max(long.damping, 1e-4 * short.damping))
+    if long.damping == 0:
+        guess = damping_for(short, radius)
+        share = (1 / radius - 1 / long.length) / (1 / short.length - 1 / long.length)
+        return min(share * short.damping, guess) if guess > 0 else 0.3 * share * short.damping
+    share = math.log(long.length / radius) / math.log(long.length / short.length)
+    return long.damping * (short.damping / long.damping) ** min(max(share, 0.1), 0.9)

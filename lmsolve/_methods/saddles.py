@@ -1,0 +1,59 @@
+"""Points that may be lower than a stationary one, if that is a saddle or lies on a plateau."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._methods.workspace import Workspace
+from lmsolve._types import Array
+
+# A term such as exp(-x t) that has died out comes back at one of these multiples of x.
+_FACTORS = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 0.0, 3.0)
+# Moves, in units of each variable's size. Long ones leave plateaus, and short ones saddles.
+_MOVES, _MOVES_IF_LARGE, _RANDOM_MOVES = (0.5, -0.5, 1e-3, -1e-3), (0.5, -0.9), (0.3, -0.02, 1e-3)
+_DIRECTIONS = 4
+_VANISHED = 1e-8  # Of the greatest size that a variable has had.
+_NULL = 1e-6  # A singular value that the errors of differences could account for.
+
+
+def null_space_points(work: Workspace, is_start: bool) -> Iterator[Array]:
+    """Yield points toward which the Jacobian sees no change, though the cost may fall there."""
+    x, modeller = work.run.here.x, work.modeller
+    is_dead = modeller.dead_columns()
+    has_dead, is_singular = bool(np.count_nonzero(is_dead)), modeller.is_singular()
+    if not (has_dead or is_singular or is_start):
+        return
+    sizes = np.where(np.abs(x) > _VANISHED * modeller.reach, np.abs(x), modeller.reach)
+    sizes += sizes == 0
+    if has_dead and not modeller.is_small:
+        yield from (x + move * is_dead * sizes for move in _MOVES_IF_LARGE)
+        return
+    if has_dead:
+        if x[is_dead].any():
+            yield from (np.where(is_dead, factor * x, x) for factor in _FACTORS)
+        yield from (x + move * is_dead * sizes for move in _MOVES)
+    basis = _null_space(work, is_dead, sizes) if is_singular else np.empty(0)
+    if not (len(basis) or has_dead or is_start):
+        return
+    rng = np.random.default_rng(0)
+    for _ in range(_DIRECTIONS):
+        if len(basis):
+            direction = rng.standard_normal(len(basis)) @ basis
+        else:
+            direction = rng.standard_normal(len(x)) * sizes * (is_dead | is_start)
+        direction /= np.abs(direction / sizes).max()
+        yield from (x + move * direction for move in _RANDOM_MOVES)
+
+
+def _null_space(work: Workspace, is_dead: Array, sizes: Array) -> Array:
+    """Return rows that span the part of the Jacobian's null space that the equalities allow."""
+    modeller, box = work.modeller, work.run.region.polyhedron
+    norms = modeller.norms
+    unit = np.where(is_dead | (norms == 0), math.sqrt(2 * modeller.level) / sizes, norms)
+    ties = np.vstack([np.eye(len(sizes))[box.lb == box.ub], as_dense(box.rows[box.is_equality])])
+    ties = ties / unit / np.linalg.norm(ties / unit, axis=1, keepdims=True)
+    stacked = np.vstack([modeller.system.jacobian / unit, ties])
+    _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
+    return right[np.count_nonzero(values > _NULL) :] / unit

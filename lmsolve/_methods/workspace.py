@@ -1,0 +1,21 @@
+"""The parts of the default method that last from one descent to the next."""
+
+from lmsolve._linalg.choice import choose_algebra
+from lmsolve._methods.modeller import Modeller
+from lmsolve._methods.noise import Noise
+from lmsolve._methods.run import Run
+from lmsolve._methods.stopping import Tolerances
+from lmsolve._methods.watchdog import Watchdog
+from lmsolve._programs.choice import choose_stepper
+from lmsolve._types import Array
+
+
+class Workspace:
+    def __init__(self, run: Run, x_scale: Array | None) -> None:
+        self.run = run
+        self.algebra = choose_algebra(run.here.jacobian, not run.region.is_whole_space)
+        self.stepper = choose_stepper(run.region, self.algebra.system)
+        self.modeller = Modeller(self.algebra, run, x_scale)
+        self.noise = Noise(run)
+        self.tolerances = Tolerances(run, self.modeller, self.noise)
+        self.watchdog = Watchdog(run, self.algebra, self.stepper)
