@@ -12,6 +12,7 @@ from lmsolve._fitting.band import band_probes
 from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
 from lmsolve._fitting.data import checked_data
 from lmsolve._fitting.estimate import Estimate, estimate
+from lmsolve._fitting.parameters import parameter_names
 from lmsolve._fitting.result import Fit
 from lmsolve._solve.arguments import NO_BOUNDS
 
@@ -111,12 +112,12 @@ def curve_fit(
     """
     data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
-    _warn(found, (AT_BOUND, HELD, UNIDENTIFIED))
+    _warn(f, found, (AT_BOUND, HELD, UNIDENTIFIED))
     result, covariance = found.result, found.uncertainty.covariance(found.variance)
     if not full_output:
         return result.x, covariance
-    q, r, pivots = qr(found.slopes.jacobian, mode="economic", pivoting=True)
-    fjac = np.zeros(found.slopes.jacobian.shape[::-1])
+    q, r, pivots = qr(found.jacobian, mode="economic", pivoting=True)
+    fjac = np.zeros(found.jacobian.shape[::-1])
     fjac[:, : len(r)] = r.T
     info = {"nfev": result.nfev, "fvec": result.fun, "fjac": fjac, "ipvt": pivots}
     info |= {"qtf": q.T @ result.fun, "dof": found.dof, "flags": found.uncertainty.flags}
@@ -176,13 +177,13 @@ def fit(
     """
     data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
-    _warn(found, (UNIDENTIFIED,))
+    _warn(f, found, (UNIDENTIFIED,))
     x, box = found.result.x, found.region.polyhedron
     factor, unseen, flags = found.uncertainty
     with np.errstate(all="ignore"):
-        probes, weights = band_probes(found.region, x, factor, unseen, found.slopes.steps)
+        probes, weights = band_probes(found.region, x, factor, unseen, found.steps)
     return Fit(
-        names=found.names,
+        names=parameter_names(f, len(x)),
         params=x.copy(),
         covariance=found.uncertainty.covariance(found.variance),
         flags=flags,
@@ -200,8 +201,9 @@ def fit(
     )
 
 
-def _warn(found: Estimate, worrying: Collection[str]) -> None:
-    flagged = zip(found.names, found.uncertainty.flags, strict=True)
+def _warn(f: Callable[..., Any], found: Estimate, worrying: Collection[str]) -> None:
+    flags = found.uncertainty.flags
+    flagged = zip(parameter_names(f, len(flags)), flags, strict=True) if any(flags) else ()
     reasons = [f"`{name}` is {flag}" for name, flag in flagged if flag in worrying]
     if found.variance == np.inf:
         reasons.append("no degrees of freedom are left, so add data or pass `absolute_sigma`")

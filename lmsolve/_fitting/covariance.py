@@ -25,6 +25,8 @@ class Uncertainty(NamedTuple):
 
     def covariance(self, variance: float) -> Array:
         """Return the covariance, with a variance that is no number for each flagged parameter."""
+        if variance < np.inf and not any(self.flags):
+            return variance * self.factor.dot(self.factor.T)
         flags = np.array(self.flags)
         is_unknown = flags == UNIDENTIFIED
         is_held = (flags != "") & ~is_unknown

@@ -1,30 +1,32 @@
 """Run a fit from SciPy's arguments, and work out its uncertainty."""
 
+import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from lmsolve._fitting.assessment import assess
 from lmsolve._fitting.covariance import Uncertainty
 from lmsolve._fitting.data import Data, ResidualJacobian, Residuals
+from lmsolve._fitting.easy.attempt import Attempt, easy_fit, may_be_easy
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
-from lmsolve._fitting.slopes import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._regions.compile import compile_region
 from lmsolve._sets.names import with_positions
+from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import positive_per_variable, relative_steps
-from lmsolve._types import EPS
+from lmsolve._types import EPS, Array
 
 
 class Estimate(NamedTuple):
-    names: tuple[str, ...]
     result: OptimizeResult
     region: Region
-    slopes: Slopes
+    jacobian: Array
+    steps: Array  # Changes of the parameters that are well above rounding, and still linear.
     uncertainty: Uncertainty
     dof: int
     variance: float  # Of a weighted residual; inf if there is nothing to estimate it from.
@@ -49,9 +51,9 @@ def estimate(
         raise ValueError("`jac='cs'` needs real data, not complex `ydata`; use '3-point'.")
     start, lb, ub = start_and_bounds(f, p0, bounds)
     n, box = len(start), (lb, ub)
-    names = parameter_names(f, n)
-    constraints = with_positions(constraints, names)
-    is_free = constraints is None and np.isinf(box).all()
+    if constraints is not None:
+        constraints = with_positions(constraints, parameter_names(f, n))
+    is_free = constraints is None and not np.count_nonzero(np.isfinite(box))
     if is_free and method in (None, "lm") and 1 < data.y.size < n:
         raise TypeError(
             f"The number of func parameters={n} must not exceed the number of data "
@@ -61,21 +63,41 @@ def estimate(
     if callable(jac):
         jac = ResidualJacobian(jac, data, bool(keywords.get("col_deriv")))
     residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
-    result = solve_constrained(
-        residuals, start, jac, box, method or "lm", constraints=constraints, **settings
-    )
-    if not result.success:
-        raise RuntimeError(f"Optimal parameters not found: {result.message}")
-
-    region = compile_region(constraints, n, box)
-    slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
+    easy = Attempt(0)
+    if _are_bounds(constraints) and may_be_easy(method, jac, settings, data.y.size, n):
+        region = compile_region(constraints, n, box)
+        limits = None if is_free else (region.polyhedron.lb, region.polyhedron.ub)
+        easy = easy_fit(residuals, jac, start, limits, settings)
+    if (result := easy.result) is None:
+        if easy.nfev and settings.get("max_nfev"):
+            settings["max_nfev"] -= easy.nfev
+        result = solve_constrained(
+            residuals, start, jac, box, method or "lm", constraints=constraints, **settings
+        )
+        result.nfev += easy.nfev
+        if not result.success:
+            raise RuntimeError(f"Optimal parameters not found: {result.message}")
+        region = compile_region(constraints, n, box)
+    if easy.assessment is None:
+        slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
+        jacobian, steps = slopes.jacobian, slopes.steps
+    else:
+        (found, steps), jacobian, misfit = easy.assessment, result.jac, math.sqrt(2 * result.cost)
     dof = len(result.fun) - found.factor.shape[1]
     variance = 1.0 if absolute_sigma else misfit**2 / dof if dof else np.inf
-    return Estimate(names, result, region, slopes, found, dof, float(variance))
+    return Estimate(result, region, jacobian, steps, found, dof, float(variance))
+
+
+def _are_bounds(constraints: Any) -> bool:
+    if isinstance(constraints, list):
+        return all(map(_are_bounds, constraints))
+    return constraints is None or isinstance(constraints, (Box, NonNegative, Bounds))
 
 
 def _solver_arguments(keywords: dict[str, Any], n: int) -> dict[str, Any]:
     """Translate the keywords of `leastsq`, which SciPy's `curve_fit` takes too."""
+    if not keywords:
+        return {}
     for name in ("args", "kwargs"):
         if name in keywords:
             raise ValueError(

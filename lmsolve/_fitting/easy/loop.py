@@ -1,0 +1,129 @@
+"""The trust-region iteration of an easy fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmsolve._fitting.data import Residuals
+from lmsolve._fitting.easy.step import Limits, Move, NormalEquations, NotEasy
+from lmsolve._residuals.function import ResidualFunction, in_callers_context
+from lmsolve._residuals.probes import within_bounds
+from lmsolve._types import EPS, Array, inner
+
+MOST_CALLS = 30  # Not counting probes. A fit that needs more is not easy.
+_ROOT_EPS = math.sqrt(EPS)
+_LEAST_RATIO = 1e-4
+# Gauss-Newton is slow if its promise shrinks less than this, once it is this small beside the cost.
+_SLOW, _NEAR = 1e-3, 1e-2
+# A parameter near zero is probed as if it made this share of the data's variation, but not as if
+# it were more than so many times its start.
+_LEAST_SHARE, _MOST_GROWTH = 0.1, 1e4
+
+
+class Minimum(NamedTuple):
+    x: Array
+    f: Array
+    cost: float
+    model: NormalEquations  # At x, or a negligible step before it.
+    columns: Array  # The transposed Jacobian of `model`.
+    steps: Array | None  # Its difference steps.
+
+
+class EasyLoop:
+    """Make it before changing `numpy.errstate`, so that the user's code keeps its own settings."""
+
+    def __init__(self, residuals: Residuals, jac: Any, start: Array, box: Limits | None) -> None:
+        self._function = ResidualFunction(residuals, False, None)
+        self._jac = in_callers_context(jac) if callable(jac) else None
+        self._last_tried, self.box = start, box
+        self.start, self.start_sizes = start, np.abs(start) + (start == 0)
+        y = residuals.data.whitened(residuals.data.y.ravel())
+        self.data_norm = math.sqrt(inner(y, y))
+        self.variation = math.sqrt(max(self.data_norm**2 - y.sum() ** 2 / len(y), 0.0))
+        self.history: list[dict[str, Any]] = []
+        self.nfev = self.njev = 0
+
+    @property
+    def is_on_bound(self) -> bool:
+        return self.box is not None and bool((self._last_tried == np.array(self.box)).any())
+
+    def minimum(self, ftol: float) -> Minimum:
+        """Iterate until the undamped step promises at most `ftol` of the cost, or its rounding."""
+        x, greatest_sizes = self.start, _MOST_GROWTH * self.start_sizes
+        f, cost = self._evaluate(x)
+        if not cost < math.inf or self._function.precision > EPS:
+            raise NotEasy
+        model, columns, steps = self._linearised(x, f, self.start_sizes)
+        scale = norms = np.sqrt(model.hessian.diagonal())
+        radius, guide = _first_radius(scale * x, cost), model
+        while model.promise > ftol * cost + 4 * EPS * self.data_norm * math.sqrt(2 * cost):
+            move = guide.move(scale, radius)
+            trial_f, trial_cost = self._evaluate(move.x)
+            ratio = (cost - trial_cost) / move.decrease if move.decrease > 0 else -math.inf
+            radius = _next_radius(radius, move.length, ratio)
+            if ratio > _LEAST_RATIO:
+                least_sizes = np.minimum(_LEAST_SHARE * self.variation / norms, greatest_sizes)
+                last, x, f, cost = model, move.x, trial_f, trial_cost
+                model, columns, steps = self._linearised(x, f, np.maximum(np.abs(x), least_sizes))
+                norms = np.sqrt(model.hessian.diagonal())
+                scale = np.maximum(scale, norms)
+                self._record(model, cost, move, last.x)
+                is_slow = _SLOW * last.promise < model.promise and last.promise < _NEAR * cost
+                guide = model.with_secant(last) if is_slow and not move.damping else model
+        if not self.history:  # A start that is stationary may well be a saddle.
+            raise NotEasy
+        # The last step is too short to change the Jacobian, but it still adds digits to x.
+        move = guide.move(scale, math.inf)
+        trial_f, trial_cost = self._evaluate(move.x)
+        if trial_cost <= cost:
+            self._record(model, trial_cost, move, x)
+            x, f, cost = move.x, trial_f, trial_cost
+        return Minimum(x, f, cost, model, columns, steps)
+
+    def _evaluate(self, x: Array) -> tuple[Array, float]:
+        if self.nfev == MOST_CALLS:
+            raise NotEasy
+        self.nfev += 1
+        self._last_tried = x
+        f = self._function(x)[0]
+        return f, 0.5 * inner(f, f)
+
+    def _linearised(
+        self, x: Array, f: Array, sizes: Array
+    ) -> tuple[NormalEquations, Array, Array | None]:
+        self.njev += 1
+        if self._jac is not None:
+            columns, steps = self._function.jacobian(self._jac(x.copy()), len(x)).T, None
+        else:
+            steps = np.copysign(_ROOT_EPS * sizes, x)
+            targets = x + steps if self.box is None else within_bounds(x, steps, *self.box)
+            probes, steps = np.empty((len(x), len(x))), targets - x
+            probes[:] = x
+            probes.flat[:: len(x) + 1] = targets
+            columns = (self._function.at_each(probes) - f) / steps[:, None]
+        return NormalEquations(x, columns.dot(f), columns.dot(columns.T), self.box), columns, steps
+
+    def _record(self, model: NormalEquations, cost: float, move: Move, last_x: Array) -> None:
+        self.history.append(
+            {
+                "cost": cost,
+                "optimality": max(map(abs, model.pull.tolist())),
+                "step_norm": math.dist(move.x.tolist(), last_x.tolist()),
+                "damping": move.damping,
+                "inner_iterations": 0,
+                "projection_gap": 0.0,
+            }
+        )
+
+
+def _first_radius(scaled_x: Array, cost: float) -> float:
+    """Caution keeps a model off its plateaus, unless x is too small to dent the residuals."""
+    size, misfit = math.sqrt(scaled_x.dot(scaled_x)), math.sqrt(2 * cost)
+    return 0.5 * size if size > 1e-3 * misfit else 10 * misfit
+
+
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    if ratio > 0.75:
+        return max(radius, (10 if abs(ratio - 1) < 1e-3 else 3) * length)
+    return radius if ratio > 0.25 else (0.5 if ratio > 0 else 0.25) * min(radius, length)

@@ -1,0 +1,100 @@
+"""Levenberg-Marquardt steps within a box, from Cholesky factors of the normal equations."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dpotrs
+
+from lmsolve._types import Array
+
+Limits = tuple[Array, Array]
+
+_LONGEST = 1.2  # A damped step may be this many times the radius.
+_MOST_DAMPINGS = 10
+_LEAST_CURVATURE = 0.1  # Of that foreseen. Less would make the updated model nearly singular.
+
+
+class NotEasy(Exception):
+    """The loop needs a safeguard that it does not have."""
+
+
+class Move(NamedTuple):
+    x: Array
+    decrease: float  # Of the model.
+    length: float  # In the scaled norm.
+    damping: float
+
+
+class NormalEquations:
+    """The Gauss-Newton model at x, on the variables that no bound holds."""
+
+    def __init__(self, x: Array, gradient: Array, hessian: Array, box: Limits | None) -> None:
+        self.x, self.gradient, self.hessian, self._box = x, gradient, hessian, box
+        self.is_held: Array | None = None
+        if box is not None:
+            is_held = x == np.where(gradient > 0, *box)
+            self.is_held = is_held if np.count_nonzero(is_held) else None
+        self.pull = -gradient if self.is_held is None else np.where(self.is_held, 0.0, -gradient)
+        self.factor, self._newton = _solved(hessian, self.pull, self.is_held)
+        self.promise = 0.5 * float(self.pull.dot(self._newton))
+
+    def with_secant(self, last: "NormalEquations") -> "NormalEquations":
+        """Return the model after a BFGS update, which adds the residuals' own curvature."""
+        step, change = self.x - last.x, self.gradient - last.gradient
+        foreseen = self.hessian.dot(step)
+        curvature, foreseen_curvature = change.dot(step), foreseen.dot(step)
+        if not curvature > _LEAST_CURVATURE * foreseen_curvature:
+            return self
+        gained, lost = change / math.sqrt(curvature), foreseen / math.sqrt(foreseen_curvature)
+        hessian = self.hessian + gained * gained[:, None] - lost * lost[:, None]
+        return NormalEquations(self.x, self.gradient, hessian, self._box)
+
+    def move(self, scale: Array, radius: float) -> Move:
+        """Return a move within the box whose scaled length is not much above `radius`."""
+        factor, step, matrix, damping = self.factor, self._newton, self.hessian, 0.0
+        for _ in range(_MOST_DAMPINGS):
+            scaled = scale * step
+            if (length := math.sqrt(scaled.dot(scaled))) <= _LONGEST * radius:
+                break
+            # Newton's method on 1 / length, as in algorithm 4.3 of Nocedal and Wright.
+            weighted = scale * scaled
+            damping += (length / radius - 1) * length**2 / weighted.dot(dpotrs(factor, weighted)[0])
+            matrix = self.hessian + np.diag(damping * scale**2)
+            factor, step = _solved(matrix, self.pull, self.is_held)
+        else:
+            raise NotEasy
+        x = self.x + step
+        is_outside = self._box is not None and np.count_nonzero(_clipped(x, self._box) != x)
+        if not (damping or is_outside):
+            return Move(x, self.promise, length, 0.0)
+        if is_outside:
+            x = self._along_bounds(x, matrix)
+            step = x - self.x
+        decrease = -float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
+        return Move(x, decrease, length, float(damping))
+
+    def _along_bounds(self, x: Array, matrix: Array) -> Array:
+        """Pin the variables that left the box, and solve for the others, until none leaves."""
+        assert self._box is not None
+        is_pinned = np.zeros(len(x), dtype=bool) if self.is_held is None else self.is_held
+        while np.count_nonzero(has_left := (inside := _clipped(x, self._box)) != x):
+            is_pinned = is_pinned | has_left
+            pull = -self.gradient - matrix.dot((inside - self.x) * is_pinned)
+            step = _solved(matrix, np.where(is_pinned, 0.0, pull), is_pinned)[1]
+            x = np.where(is_pinned, inside, self.x + step)
+        return x
+
+
+def _solved(matrix: Array, right: Array, is_pinned: Array | None) -> tuple[Array, Array]:
+    """Return the upper Cholesky factor and the solution, with the identity for pinned rows."""
+    if is_pinned is not None:
+        matrix = np.where(is_pinned | is_pinned[:, None], np.eye(len(right)), matrix)
+    factor, solution, failure = dposv(matrix, right)
+    if failure or not math.isfinite(solution.dot(solution)):
+        raise NotEasy
+    return factor, solution
+
+
+def _clipped(x: Array, box: Limits) -> Array:
+    return np.minimum(np.maximum(x, box[0]), box[1])
