@@ -21,5 +21,9 @@ class BackendError(RuntimeError):
     """A projection or subproblem has no answer that can be trusted; a solve reports status -5."""
 
 
+class StartError(ValueError):
+    """The residuals or their Jacobian are not finite at a start."""
+
+
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than the process can have."""

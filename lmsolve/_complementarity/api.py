@@ -12,7 +12,9 @@ from lmsolve._complementarity.stages import solve_in_stages
 from lmsolve._regions.compile import compile_region
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
+from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.setup import Setup
+from lmsolve._types import Array
 
 _FATOL = 1e-8
 _TOLERANCES = ("ftol", "xtol", "gtol")
@@ -72,25 +74,31 @@ def solve_complementarity(
     setup = Setup("F", F, jac, n, **{name: given[name] for name in _SET_UP if name in given})
     lb, ub = arguments.bounds_arrays(bounds, n)
     x_scale = arguments.variable_scale(given.get("x_scale"), n)
-    maxiter = choose_method(given.get("method", "lm"), given.get("options"), x_scale).maxiter
+    chosen = choose_method(given.get("method", "lm"), given.get("options"), x_scale)
     fatol = _FATOL if given.get("fatol") is None else given["fatol"]
     tolerances = {name: given.get(name) for name in _TOLERANCES}
-    limits = arguments.limits(tolerances, fatol, given.get("max_nfev"), maxiter, n)
+    limits = arguments.limits(tolerances, fatol, given.get("max_nfev"), chosen.maxiter, n)
     arguments.solver_hints(given.get("tr_solver"), given.get("tr_options"))
     region = compile_region(None, n, (lb, ub))
-    objective = NaturalObjective(setup.function, lb, ub, limits.fatol or 0.0)
-    setup.observers.append(objective.halt_if_solved)
+    settings = {name: given[name] for name in _PASSED_ON if name in given}
+    if chosen.starts:
+        settings["options"] = {**settings["options"], "starts": None}
+    observers = setup.observers
 
-    with setup, np.errstate(all="ignore"):
+    def solve_from(x: Array) -> OptimizeResult:
+        objective = NaturalObjective(setup.function, lb, ub, limits.fatol or 0.0)
+        setup.observers = [*observers, objective.halt_if_solved]
         run = setup.run_from(np.clip(x, lb, ub), objective, region, limits)
-        settings = {name: given[name] for name in _PASSED_ON if name in given}
         ending = solve_in_stages(run, objective, settings)
         figure = (
             f" max|x - clip(x - F(x), lb, ub)| = {objective.error(run.best):.3g}, against "
             f"`fatol` = {limits.fatol:.3g}."
         )
         ending = ending._replace(message=ending.message + figure)
-        result = report.result_of(run, ending, not region.contains(x))
+        return report.result_of(run, ending, not region.contains(x))
+
+    with setup, np.errstate(all="ignore"):
+        result = best_of_starts(solve_from, x, region, chosen.starts)
     # The interior methods end beside a bound, and never on it.
     pushed = result.x - result.fun
     result.active_mask = np.where(pushed <= lb, -1, pushed >= ub)

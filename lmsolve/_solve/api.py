@@ -14,9 +14,11 @@ from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
+from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.setup import Setup
 from lmsolve._solve.shapes import flat_constraints
 from lmsolve._status import Status
+from lmsolve._types import Array
 
 _RESTATE = "Rescale the constraints, or state the set another way."
 
@@ -112,7 +114,8 @@ def solve_constrained(
     fatol : float or None
         Makes the call an equation, which succeeds only if ``norm(fun(x)) <= fatol``.
     options : dict or None
-        `maxiter` for all methods. For "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`,
+        `maxiter`, and `starts`: a number of points to solve from, `x0` and others spread over the
+        set, each with the whole budget. For "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`,
         `linear_solver`, `projection` and `projection_maxiter`.
 
     Returns
@@ -122,7 +125,8 @@ def solve_constrained(
         `nfev`, `njev`, `status` (a `Status`), `message` and `success`, as in SciPy; `nit`; `maxcv`,
         the worst violation of a constraint; `route`, how the set was projected and the step
         solved; and `history`, a dict for each iteration with `cost`, `optimality`, `step_norm`,
-        `damping`, `inner_iterations` and `projection_gap`.
+        `damping`, `inner_iterations` and `projection_gap`. With `starts`, `minima` lists the
+        distinct minima, best first, each a dict of `x`, `cost` and `count`.
 
     Raises
     ------
@@ -154,21 +158,23 @@ def solve_constrained(
     box = arguments.bounds_arrays(bounds, shape)
     if len(shape) > 1:
         constraints = flat_constraints(constraints, shape)
-    objective = Objective(setup.function, arguments.robust_loss(loss, f_scale))
+    robust_loss = arguments.robust_loss(loss, f_scale)
     arguments.solver_hints(tr_solver, tr_options)
 
-    with setup:
-        try:
-            region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
-            with np.errstate(all="ignore"):
-                is_outside = not region.contains(x)
-                x = region.project(x).x if is_outside else x
-                run = setup.run_from(x, objective, region, limits)
-        except BackendError as error:
-            raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
-        with np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
-            result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
-    result.x = result.x.reshape(shape)
+    def solve_from(x: Array) -> OptimizeResult:
+        is_outside = not region.contains(x)
+        x = region.project(x).x if is_outside else x
+        run = setup.run_from(x, Objective(setup.function, robust_loss), region, limits)
+        return report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+
+    try:
+        region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
+        with setup, np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
+            result = best_of_starts(solve_from, x, region, chosen.starts)
+    except BackendError as error:
+        raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
+    for found in result, *result.get("minima", ()):
+        found["x"] = found["x"].reshape(shape)
     setup.announce(result)
     return result
 

@@ -24,6 +24,7 @@ _PAPERS_OPTIONS = {
     "linear_solver": "auto",
     "projection": None,
     "projection_maxiter": None,
+    "starts": None,
 }
 _PAPERS_FATOL = 1e-6
 _PAPERS_CONDG_MAXITER = 100
@@ -35,26 +36,31 @@ class Method(NamedTuple):
     fatol: float | None = None
     backend: str = "auto"
     projection_maxiter: int | None = None
+    starts: int | None = None
 
 
 def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
     one_of(method, "method", ("lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"))
     if method in ("ilmm-ip", "ilmm-ep"):
         given = known_keys(options, "options", _PAPERS_OPTIONS)
-        return _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
-    settings = known_keys(options, "options", ("maxiter",))
-    return Method(partial(levenberg_marquardt, x_scale=x_scale), settings.get("maxiter"))
+        chosen = _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
+    else:
+        given = known_keys(options, "options", ("maxiter", "starts"))
+        chosen = Method(partial(levenberg_marquardt, x_scale=x_scale), given.get("maxiter"))
+    return chosen._replace(starts=_positive_count(given, "starts")) if given else chosen
+
+
+def _positive_count(options: dict[str, Any], key: str) -> int | None:
+    count = options.get(key)
+    if not (count is None or (isinstance(count, numbers.Integral) and int(count) >= 1)):
+        raise ValueError(f'`options["{key}"]` must be None or a positive integer, not {count!r}.')
+    return None if count is None else int(count)
 
 
 def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
-    backend, cap = options["projection"], options["projection_maxiter"]
+    backend, cap = options["projection"], _positive_count(options, "projection_maxiter")
     one_of(options["linear_solver"], 'options["linear_solver"]', LINEAR_SOLVERS)
     one_of(backend, 'options["projection"]', (None, *BACKENDS))
-    if not (cap is None or (isinstance(cap, numbers.Integral) and int(cap) >= 1)):
-        raise ValueError(
-            f'`options["projection_maxiter"]` must be None or a positive integer, not {cap!r}.'
-        )
-    cap = None if cap is None else int(cap)
     theta = _schedule(options["theta"])
     settings = Settings(
         eta=_in_range(options["eta"], 'options["eta"]', ">= 1", lambda eta: eta >= 1),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lmsolve._errors import StartError
 from lmsolve._geometry.region import Region
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._residuals.function import ResidualFunction
@@ -50,7 +51,7 @@ def first_point(objective: Objective, region: Region, x: Array) -> Point:
         point = objective.evaluate(inner)
     if point.cost == math.inf:
         name, x0 = objective.function.name, objective.function.start_name
-        raise ValueError(
+        raise StartError(
             f"Residuals are not finite in the initial point: `{name}({x0})` has NaN or infinite "
             f"entries, or its squares overflow. Check the data for NaN, or choose another `{x0}`."
         )
@@ -63,7 +64,7 @@ def first_iterate(objective: Objective, region: Region, point: Point) -> Iterate
         iterate = objective.linearise(first_point(objective, region, inner))
     if iterate is None:
         name, x0 = objective.function.name, objective.function.start_name
-        raise ValueError(
+        raise StartError(
             f"The Jacobian at `{x0}` has NaN or infinite entries. Check `jac`, or choose another "
             f"`{x0}`, at which `{name}` has a slope."
         )
