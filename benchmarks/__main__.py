@@ -1,71 +1,100 @@
-"""Run lmsolve beside its peers, and write results.md, results.png and results.json."""
+"""Run lmsolve beside its peers, print each result as it comes, and write tables and charts."""
 
 import argparse
+import importlib
+import pkgutil
 import sys
-import traceback
 import warnings
+from fnmatch import fnmatch
 from pathlib import Path
 
 from tqdm import tqdm
 
-from benchmarks import chart, report, results
+import lmsolve
+from benchmarks import chart, heat_map, report, results
 from benchmarks.data import Unavailable
+from benchmarks.limits import Failed, limited
 from benchmarks.race import Track
 from benchmarks.records import Figure
-from benchmarks.suites import BENCHMARKS, EVERY_SEED
+from benchmarks.suites import BENCHMARKS, SUITES
+
+TIME_LIMIT = 300.0  # For one benchmark on one seed, with its set-up and its checks.
 
 
 def _parse(arguments):
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "--only",
-        nargs="+",
-        choices=BENCHMARKS,
-        default=list(BENCHMARKS),
+        "names",
+        nargs="*",
         metavar="NAME",
-        help=f"run these, and keep the other results in the folder: {', '.join(BENCHMARKS)}",
+        help="run only these, and keep the folder's other results. A name is any run of the parts "
+        "of a path, with wildcards: jobs, correlation, map/simplex, 'map/*/mesh/large'. "
+        f"The suites are {', '.join(SUITES)}",
     )
-    parser.add_argument(
-        "--seeds", nargs="+", type=int, default=[0, 1, 2], help="growth uses the first alone"
-    )
+    parser.add_argument("--list", action="store_true", help="print the paths, and run nothing")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), metavar="DIR")
-    parser.add_argument("--slow-peers", action="store_true", help="add those that take over 20 s")
-    return parser.parse_args(arguments)
+    parser.add_argument("--slow-peers", action="store_true", help="stop no peer before the limit")
+    options = parser.parse_args(arguments)
+    for name in options.names:
+        if not _matching([name]):
+            parser.error(f"no benchmark matches {name!r}; see --list")
+    return options
+
+
+def _matching(names):
+    patterns = [f"*/{name}/*" for name in names or ["*"]]
+    return [path for path in BENCHMARKS if any(fnmatch(f"/{path}/", each) for each in patterns)]
 
 
 def _run(name, track, seed):
     try:
         with warnings.catch_warnings(action="ignore"):
-            return BENCHMARKS[name](track, seed)
+            return limited(TIME_LIMIT, BENCHMARKS[name], track, seed)
     except Unavailable as reason:
         return [Figure(name, None, note=f"skipped: {reason}")]
-    except Exception as error:  # One crash should not cost the minutes spent on the rest.
-        tqdm.write(traceback.format_exc(), sys.stderr)
-        return [Figure(name, None, fault=f"raised {type(error).__name__}")]
+    except Failed as reason:  # One crash should not cost the minutes spent on the rest.
+        return [Figure(name, None, fault=str(reason))]
+
+
+def _import_all_of_lmsolve():
+    """Load what lmsolve imports on first use, which each fork would otherwise load again."""
+    for module in pkgutil.walk_packages(lmsolve.__path__, "lmsolve."):
+        importlib.import_module(module.name)
+
+
+def _write(measured, folder):
+    ordered = {name: measured[name] for name in BENCHMARKS if name in measured}
+    (folder / "summary.md").write_text(report.summary(ordered), encoding="utf-8")
+    (folder / "results.md").write_text(report.page(ordered), encoding="utf-8")
+    chart.draw(ordered, folder / "benchmarks.png")
+    heat_map.draw(ordered, folder / "map.png")
 
 
 def main(arguments=None):
     """Return 1 if an answer of lmsolve's was wrong or a benchmark crashed; slowness is no error."""
     options = _parse(arguments)
+    names = _matching(options.names)
+    if options.list:
+        print(*names, sep="\n")
+        return 0
+    _import_all_of_lmsolve()
     options.output.mkdir(parents=True, exist_ok=True)
     store = options.output / "results.json"
     saved, fresh = results.load(store), {}
     track, machine = Track(options.slow_peers), results.describe_machine()
-    plan = {name: options.seeds[: None if name in EVERY_SEED else 1] for name in options.only}
-    with tqdm(total=sum(map(len, plan.values())), unit="run") as progress:
-        for name, seeds in plan.items():
-            fresh[name] = results.Result(machine, seeds, [])
-            for seed in seeds:
-                progress.set_description(f"{name}, seed {seed}")
-                fresh[name].figures += _run(name, track, seed)
-                progress.update()
-            results.save(saved | fresh, store)
-    merged = saved | fresh
-    ordered = {name: merged[name] for name in BENCHMARKS if name in merged}
-    (options.output / "results.md").write_text(report.page(ordered), encoding="utf-8")
-    chart.draw(ordered, options.output / "results.png")
-    print(report.contenders(fresh), report.summary(fresh), machine, sep="\n\n")
-    print(f"\nWritten to {options.output}")
+    tqdm.monitor_interval = 0  # Its thread must not hold a lock across a fork.
+    for name in (progress := tqdm(names, unit="benchmark", leave=False, disable=None)):
+        progress.set_description(name)
+        fresh[name] = results.Result(machine, options.seeds, [])
+        for seed in options.seeds:
+            for figure in _run(name, track, seed):
+                fresh[name].figures.append(figure)
+                tqdm.write(report.line(name, figure))
+                sys.stdout.flush()
+        results.save(saved | fresh, store)
+    _write(saved | fresh, options.output)
+    print(f"\n{machine}\nWritten to {options.output}")
     return int(any(figure.fault for result in fresh.values() for figure in result.figures))
 
 

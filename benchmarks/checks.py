@@ -6,6 +6,8 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 COST_TOLERANCE = 1e-6
 FEASIBILITY_TOLERANCE = 1e-7
+PEER_FEASIBILITY_TOLERANCE = 1e-5
+RECORD_TOLERANCE = 1e-9  # A point further outside could undercut the true minimum.
 ROUNDING = 1e-12
 
 
@@ -22,10 +24,10 @@ def violation(x, bounds=None, linear=None, convex=None):
     return float(np.max(np.concatenate(excess)))
 
 
-def infeasibility(problem, x):
+def infeasibility(problem, x, tolerance=FEASIBILITY_TOLERANCE):
     """Like every judge below, return the fault in words, or "" if there is none."""
     worst = violation(x, problem.bounds, problem.linear, problem.convex)
-    return "" if worst <= FEASIBILITY_TOLERANCE else f"infeasible by {worst:.1e}"
+    return "" if worst <= tolerance else f"infeasible by {worst:.1e}"
 
 
 def above(what, value, limit):
@@ -50,15 +52,24 @@ class CostJudge:
 
     def __init__(self, workload, reference=None):
         self.workload, self.best = workload, np.inf
+        self._floor = ROUNDING * np.sum(workload.fun(workload.x0) ** 2)  # For a best cost of 0.
         if reference is not None:
             self(reference)
 
     def __call__(self, x):
-        if fault := infeasibility(self.workload, x):
-            return fault
+        fault = infeasibility(self.workload, x)
+        return fault or above("relative excess cost", self._excess(x), COST_TOLERANCE)
+
+    def of_peer(self, x):
+        """Let a peer end slightly outside the set, unless that lets it undercut the best cost."""
+        fault = infeasibility(self.workload, x, PEER_FEASIBILITY_TOLERANCE)
+        return fault or above("relative error in cost", abs(self._excess(x)), COST_TOLERANCE)
+
+    def _excess(self, x):
         cost = 0.5 * np.sum(self.workload.fun(x) ** 2)
-        self.best = min(self.best, cost)
-        return above("relative excess cost", cost / self.best - 1, COST_TOLERANCE)
+        if not infeasibility(self.workload, x, RECORD_TOLERANCE):
+            self.best = min(self.best, cost)
+        return (cost + self._floor) / (self.best + self._floor) - 1
 
 
 def optimality_fault(workload, x):

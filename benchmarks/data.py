@@ -1,6 +1,7 @@
-"""Where the data sets that are not part of the project are found."""
+"""Where to find the data sets and the rivals that do not come with the project."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 
@@ -11,5 +12,12 @@ class Unavailable(Exception):
 def data_folder():
     """Return the folder that LMSOLVE_DATA names."""
     if not (folder := os.environ.get("LMSOLVE_DATA")):
-        raise Unavailable("set LMSOLVE_DATA to a folder that holds NIST's 27 .dat files in nist/")
+        raise Unavailable("set LMSOLVE_DATA to a folder that holds nist/ and maros_meszaros/")
     return Path(folder)
+
+
+def optional(module, package):
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise Unavailable(f"not installed: pip install {package}") from error

@@ -1,19 +1,19 @@
 """Measure time and memory."""
 
-import multiprocessing
 import resource
 import statistics
 import sys
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from time import perf_counter, sleep
 
 from scipy.sparse.linalg import LinearOperator
 
-SETTLE = 0.2  # Seconds for one BLAS's spinning threads to rest before the next contender.
-LONG_RUN = 2.0  # A run this long is timed once: warming up would change little.
-REPEAT_FOR = 0.5
-ROUNDS = 5
+from benchmarks.limits import limited
+
+SETTLE = 0.03  # Seconds for one BLAS's spinning threads to rest before the next contender.
+LONG_RUN = 0.75  # A run this long is timed once: warming up would change little.
+REPEAT_FOR = 0.09
+FRESH_PROCESS_LIMIT = 120.0
 
 
 def once(call):
@@ -42,21 +42,6 @@ def timed(call):
     """Return the typical time of a call, and its result."""
     first, result = once(call)
     return repeated(call, first), result
-
-
-def alternated(*calls):
-    """Return the median time of each call over rounds in turn, so that all share a slow spell."""
-    times = [[] for _ in calls]
-    for _ in range(ROUNDS):
-        for call, seen in zip(calls, times, strict=True):
-            sleep(SETTLE)
-            spent = 0.0
-            while spent <= REPEAT_FOR / ROUNDS:
-                start = perf_counter()
-                call()
-                seen.append(perf_counter() - start)
-                spent += seen[-1]
-    return [statistics.median(seen) for seen in times]
 
 
 class Stopwatch:
@@ -110,5 +95,4 @@ def peak_resident():
 
 def in_fresh_process(function, *args):
     # A spawned child would inherit its parent's peak; one from the fork server does not.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(function, *args).result()
+    return limited(FRESH_PROCESS_LIMIT, function, *args, start_method="forkserver")

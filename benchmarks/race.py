@@ -1,15 +1,23 @@
 """Run lmsolve and its peers in turn, check their answers, and compare their times."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from statistics import median
+from time import perf_counter, sleep
 
+from threadpoolctl import ThreadpoolController
+
+from benchmarks import measuring
 from benchmarks.data import Unavailable
-from benchmarks.measuring import LONG_RUN, alternated, once, repeated, timed_with_share
-from benchmarks.records import Entry, Figure
+from benchmarks.limits import Failed, OutOfTime, Worker
+from benchmarks.records import AS_FAST, Entry, Figure
 
-TIGHTEST = 12
-PATIENCE = 30.0  # Seconds after which no tighter tolerance is tried.
+TIGHTEST = 14
+TIME_LIMIT = 25.0
+WARM_UP = 0.1  # Seconds that a first call may lose to page faults, beyond any share of a limit.
+ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -30,73 +38,157 @@ def unjudged(answer):
     return ""
 
 
+@cache
+def thread_pools():
+    return ThreadpoolController()
+
+
+class Contender:
+    """A solver in its own process, with the arguments and BLAS threads that it is timed with."""
+
+    def __init__(self, name, run, limit, threads=None, has_answer=True):
+        self.entry, self.limit, self.threads, self.args = Entry(name), limit, threads, ()
+        self.answer, self.ran_out = None, False
+        self._worker = Worker(partial(self._repeat, run, has_answer))
+        self.close = self._worker.close
+
+    @staticmethod
+    def _repeat(run, has_answer, args, threads, duration):
+        times = []
+        with thread_pools().limit(limits=threads):
+            while not times or sum(times) < duration:
+                start = perf_counter()
+                answer = run(*args)
+                times.append(perf_counter() - start)
+        return times, answer if has_answer else None
+
+    def times(self, duration=None):
+        """Return the times of one call, and of more until they add up to `duration`."""
+        duration = measuring.REPEAT_FOR / ROUNDS if duration is None else duration
+        times, self.answer = self._worker(self.limit + duration, self.args, self.threads, duration)
+        return times
+
+    def attempt(self):
+        """Run once, and return whether there is an answer."""
+        try:
+            (self.entry.seconds,) = self.times(0.0)
+        except (Failed, Unavailable) as reason:
+            self.entry.seconds, self.entry.fault = None, str(reason)
+            self.ran_out = isinstance(reason, OutOfTime)
+        return not self.entry.fault
+
+    def warm(self, duration=None):
+        """Time it again now that it is warm, unless it is so slow that this would change little."""
+        if self.entry.seconds < measuring.LONG_RUN:
+            with suppress(OutOfTime):
+                self.entry.seconds = median(self.times(duration))
+
+    def try_all_threads(self):
+        """Keep BLAS's own count of threads if that is faster than one."""
+        if all(pool["num_threads"] == 1 for pool in thread_pools().info()):
+            return
+        on_one, limit = self.entry.seconds, self.limit
+        self.threads, self.limit = None, on_one + WARM_UP
+        with suppress(Failed):
+            self.entry.seconds = min(on_one, median(self.times()))
+        self.threads, self.limit = (None if self.entry.seconds < on_one else 1), limit
+
+
 @dataclass
 class Track:
-    """The settings of one command, and what its earlier seeds have shown."""
+    """The settings of one command."""
 
-    slow_peers: bool = False
-    needed: dict = field(default_factory=dict)  # Digits of tolerance, by race and peer.
-    _calls: dict = field(default_factory=dict)
+    slow_peers: bool = False  # Whether every peer runs, and to the full limit on time.
 
-    def race(self, title, ours, peers, judge, at_least=None, at_most=None):
+    def race(self, title, ours, peers, judge, at_least=None, at_most=None, enough=None):
         """Return lmsolve's speed-up over the fastest peer, or with `at_most`, the inverse.
 
         `ours(watch)` solves the problem after passing the user's functions through `watch`.
-        `judge(answer)` returns what is wrong with an answer, if anything.
+        `judge(answer)` returns what is wrong with an answer, if anything. A peer is stopped once
+        it has taken twice as long as an earlier one, or `enough` times as long as lmsolve.
         """
-        seconds, share, answer = timed_with_share(ours)
-        judge(answer)
-        runs = [self._run(title, peer, peer.judge or judge) for peer in peers]
-        # Verdicts come last, since a later answer may have lowered the best cost.
-        for peer, (entry, theirs) in zip(peers, runs, strict=True):
-            entry.fault = entry.fault or (peer.judge or judge)(theirs)
-        entries = [Entry("lmsolve", seconds, judge(answer), share=share)]
-        entries += [entry for entry, _ in runs]
-        rivals = [
-            entry
-            for peer, entry in zip(peers, entries[1:], strict=True)
-            if not (entry.fault or peer.aside)
-        ]
-        unit = "x as fast" if at_most is None else "x the time"
-        figure = Figure(title, None, unit, at_least, at_most, entries[0].fault, entries=entries)
-        if not rivals:
-            figure.note = "no peer counts"
-            return figure
-        fastest = min(rivals, key=lambda entry: entry.seconds)
-        if fastest.seconds < LONG_RUN:
-            pair = partial(ours, lambda function: function), self._calls[title, fastest.name]
-            seconds, fastest.seconds = alternated(*pair)
-            entries[0].seconds = seconds
-        figure.against = fastest.name
-        figure.value = fastest.seconds / seconds if at_most is None else seconds / fastest.seconds
-        return figure
+        thread_pools()  # Found once, before the forks.
+        with ExitStack() as stack:
+            mine = Contender("lmsolve", partial(_with_share, ours), TIME_LIMIT)
+            stack.enter_context(closing(mine))
+            limit = TIME_LIMIT
+            if mine.attempt():
+                judge(mine.answer[0])
+                mine.warm()
+                if enough and not self.slow_peers:
+                    limit = min(limit, enough * mine.entry.seconds + 3 * WARM_UP)
+            others = []
+            for peer in peers:
+                verdict = peer.judge or judge
+                other = Contender(peer.name, peer.run, limit, 1, verdict is not unjudged)
+                others.append(stack.enter_context(closing(other)))
+                if self._qualifies(other, peer, verdict) and not (peer.aside or self.slow_peers):
+                    limit = min(limit, 2 * other.entry.seconds + WARM_UP)
+            # Verdicts come last, since a later answer may have lowered the best cost.
+            for peer, other in zip(peers, others, strict=True):
+                other.entry.fault = other.entry.fault or (peer.judge or judge)(other.answer)
+            if not mine.entry.fault:
+                mine.entry.fault, mine.entry.share = judge(mine.answer[0]), mine.answer[1]
+            unit = AS_FAST if at_most is None else "x the time"
+            entries = [each.entry for each in (mine, *others)]
+            figure = Figure(title, None, unit, at_least, at_most, mine.entry.fault, entries=entries)
+            rivals = [other for peer, other in zip(peers, others, strict=True) if not peer.aside]
+            return _compared(figure, mine, rivals)
 
-    def _run(self, title, peer, judge):
+    def _qualifies(self, other, peer, judge):
+        """Run a peer, at ever tighter tolerances if it has one, and return whether it counts."""
         if peer.slow and not self.slow_peers:
-            return Entry(peer.name, fault="slow: run with --slow-peers"), None
-        notes = [peer.note, "not in the ratio" * peer.aside]
-        try:
-            if peer.loosest is None:
-                call, (first, answer) = peer.run, once(peer.run)
-            else:
-                tol, first, answer = self._tighten(title, peer, judge)
-                call = partial(peer.run, tol)
-                notes.append(f"tolerance {tol:.0e}")
-        except Unavailable as reason:
-            return Entry(peer.name, fault=str(reason)), None
-        self._calls[title, peer.name] = call
-        seconds = first if judge(answer) else repeated(call, first)
-        return Entry(peer.name, seconds, note="; ".join(filter(None, notes))), answer
-
-    def _tighten(self, title, peer, judge):
-        # Starting just looser than the last seed needed saves most of the search.
-        start = max(peer.loosest, self.needed.get((title, peer.name), 0) - 1)
-        spent = 0.0
-        for digits in range(start, TIGHTEST + 1):
-            tol = 10.0**-digits
-            seconds, answer = once(partial(peer.run, tol))
-            spent += seconds
-            if not judge(answer) or spent > PATIENCE:
+            other.entry.fault = "slow: run with --slow-peers"
+            return False
+        digits = [] if peer.loosest is None else range(peer.loosest, TIGHTEST + 1)
+        for other.args in [(10.0**-each,) for each in digits] or [()]:
+            notes = [peer.note, "not in the ratio" * peer.aside]
+            notes += [f"tolerance {tol:.0e}" for tol in other.args]
+            other.entry.note = "; ".join(filter(None, notes))
+            if not other.attempt():
                 break
-        self.needed[title, peer.name] = digits
-        return tol, seconds, answer
+            if not judge(other.answer):
+                other.warm()
+                return True
+        return False
+
+
+def _with_share(ours):
+    stopwatch, start = measuring.Stopwatch(), perf_counter()
+    answer = ours(stopwatch.watch)
+    return answer, stopwatch.seconds / (perf_counter() - start) or None
+
+
+def _compared(figure, mine, rivals):
+    if counting := [rival for rival in rivals if not rival.entry.fault]:
+        best = min(counting, key=lambda rival: rival.entry.seconds)
+        best.try_all_threads()
+        if not figure.fault:
+            _alternate(mine, best)
+        theirs = best.entry.seconds
+    elif stopped := [rival for rival in rivals if rival.ran_out]:
+        best = stopped[0]
+        theirs, figure.is_bound = best.limit, True
+        figure.note = "no peer finished, so none confirms the answer"
+    else:
+        figure.note = "no peer counts"
+        return figure
+    figure.against = best.entry.name
+    if not figure.fault:
+        speed_up = theirs / mine.entry.seconds
+        figure.value = speed_up if figure.at_most is None else 1 / speed_up
+    return figure
+
+
+def _alternate(*pair):
+    """Time short runs in rounds, so that both contenders share any slow spell of the machine."""
+    if max(each.entry.seconds for each in pair) >= measuring.LONG_RUN / ROUNDS:
+        return
+    times = [[each.entry.seconds] for each in pair]
+    for _ in range(ROUNDS - 1):
+        for each, seen in zip(pair, times, strict=True):
+            sleep(measuring.SETTLE)
+            with suppress(OutOfTime):
+                seen.append(median(each.times()))
+    for each, seen in zip(pair, times, strict=True):
+        each.entry.seconds = median(seen)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+AS_FAST = "x as fast"  # The unit of a race against a peer.
+
 
 @dataclass
 class Entry:
@@ -28,6 +30,7 @@ class Figure:
     entries: list[Entry] = field(default_factory=list)  # lmsolve's comes first.
     against: str = ""  # For a ratio of times, the entry that lmsolve's is set against.
     appendix: str = ""  # Markdown.
+    is_bound: bool = False  # Whether every peer was stopped, so that lmsolve is further ahead.
 
     @property
     def met(self):

@@ -1,22 +1,24 @@
-"""Results in Markdown."""
+"""Results in words and in Markdown."""
 
 from statistics import median
 
 from benchmarks.markdown import table
-from benchmarks.results import series
-
-_METHOD = (
-    "Contenders run in turn in one process, with exact derivatives except on NIST and the "
-    "classics. lmsolve is at its defaults; each peer's tolerance is tightened tenfold until its "
-    "answer counts. An answer counts if it is feasible to 1e-7 and its cost is within 1e-6 of the "
-    "best, or its residual is within `fatol`. A ratio is to the fastest peer that counts, "
-    "less those marked as not in the ratio; short runs of the two are timed in alternation. Values "
-    "are medians over the seeds, with their range; a target is met only if every seed meets it."
-)
+from benchmarks.records import AS_FAST
+from benchmarks.results import Series, series
 
 
 def number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def duration(seconds):
+    return f"{number(seconds)} s" if seconds >= 1 else f"{number(1000 * seconds)} ms"
+
+
+def ratio(row):
+    """Return the median to two digits, marked if it is only a bound."""
+    mark = ">" if row.first.unit == AS_FAST else "<"
+    return mark * any(one.is_bound for one in row.figures) + number(float(f"{row.median:.2g}"))
 
 
 def _distinct(words):
@@ -25,10 +27,15 @@ def _distinct(words):
 
 def _time(entries):
     times = [entry.seconds for entry in entries if entry.seconds is not None]
-    if not times:
-        return ""
-    seconds = median(times)
-    return f"{number(seconds)} s" if seconds >= 1 else f"{number(1000 * seconds)} ms"
+    return duration(median(times)) if times else ""
+
+
+def _our_time(row):
+    return _time([figure.entries[0] for figure in row.figures if figure.entries])
+
+
+def _their_time(row):
+    return _time([e for figure in row.figures for e in figure.entries if e.name == figure.against])
 
 
 def _share(entries):
@@ -36,74 +43,93 @@ def _share(entries):
     return f"{median(shares):.0%}" if shares else ""
 
 
-def _verdict(row):
-    if faults := _distinct(figure.fault for figure in row.figures):
-        return f"NO: {faults}"
-    if not row.values:
-        return "not measured"
-    if row.target is None:
-        return ""
-    met = sum(figure.met for figure in row.figures)
-    if met == len(row.figures):
-        return "yes"
-    return f"NO: only on {met} of {len(row.figures)} seeds" if met else "NO"
+def _notes(row):
+    return _distinct(figure.note for figure in row.figures)
 
 
 def _target(row):
-    if row.target is None:
+    if row.target is None or not row.values:
         return ""
-    return f"{'at most' if row.first.at_least is None else 'at least'} {number(row.target)}"
+    missed, seeds = sum(not figure.met for figure in row.figures), len(row.figures)
+    verdict = "MISSED" + f" on {missed} of {seeds} seeds" * (missed < seeds) if missed else "met"
+    return f"{'at most' if row.first.at_least is None else 'at least'} {row.target:g}: {verdict}"
 
 
 def _measured(row):
+    if row.faults:
+        return f"FAILED: {_distinct(row.faults)}"
     if not row.values:
-        return ""
+        return "not measured"
     low, high = number(min(row.values)), number(max(row.values))
-    return f"{number(row.median)}{row.first.unit}" + f" ({low} to {high})" * (low != high)
+    value = ratio(row) if row.against else number(row.median)
+    return f"{value}{row.first.unit}" + f" ({low} to {high})" * (low != high)
 
 
-def _summary_row(row):
-    ours = [figure.entries[0] for figure in row.figures if figure.entries]
-    theirs = [e for figure in row.figures for e in figure.entries if e.name == figure.against]
-    against = theirs and f"{_distinct(entry.name for entry in theirs)}: {_time(theirs)}"
-    note = _distinct([against, *(figure.note for figure in row.figures)])
-    cells = [_target(row), _measured(row), _verdict(row), _time(ours), _share(ours), note]
-    return [row.first.title, *cells]
+def line(name, figure):
+    """Return one figure for the terminal."""
+    row = Series(name, [figure])
+    times = row.against and f"{_our_time(row) or '-'} against {_their_time(row) or '-'}"
+    parts = [_measured(row), times, row.against or figure.title, _target(row), figure.note]
+    return f"{name:40} " + " | ".join(filter(None, parts))
+
+
+def _speed(rows):
+    cells = [
+        [row.first.title, row.against, _our_time(row), _their_time(row), _measured(row)]
+        for row in rows
+    ]
+    return table(["Job", "Fastest peer, or floor", "lmsolve", "Peer", "Ratio"], cells)
+
+
+def _plain(rows):
+    cells = [[row.first.title, _measured(row), _notes(row)] for row in rows]
+    return table(["Measure", "lmsolve", "Notes"], cells)
+
+
+def _conditions(results):
+    suites = {}
+    for name, result in results.items():
+        suites.setdefault((result.machine, str(result.seeds)), []).append(name.partition("/")[0])
+    return [
+        f"{machine} Seeds {seeds}: {', '.join(dict.fromkeys(names))}."
+        for (machine, seeds), names in suites.items()
+    ]
 
 
 def summary(results):
-    header = ["Benchmark", "Target", "Measured", "Met", "lmsolve", "In fun and jac", "Beside"]
-    return table(header, map(_summary_row, series(results)))
+    """Return the short tables that the documentation shows."""
+    parts = []
+    for name, layout in ("speed", _speed), ("accuracy", _plain), ("growth", _plain):
+        if rows := [row for row in series(results) if row.table == name]:
+            parts += [f"## {name.capitalize()}", layout(rows)]
+    return "\n\n".join([*parts, "## Hardware and versions", *_conditions(results)]) + "\n"
 
 
-def contenders(results):
+def targets(results):
+    rows = [[r.name, r.first.title, _measured(r), _target(r), _notes(r)] for r in series(results)]
+    return table(["Benchmark", "Measure", "lmsolve", "Target", "Notes"], rows)
+
+
+def _contenders(results):
     rows = []
     for row in series(results):
         for entries in zip(*(one.entries for one in row.figures if one.entries), strict=True):
             counted = f"{sum(not entry.fault for entry in entries)} of {len(entries)}"
             notes = _distinct(words for entry in entries for words in (entry.note, entry.fault))
-            rows.append([row.first.title, entries[0].name, _time(entries), counted, notes])
-    return table(["Benchmark", "Contender", "Time", "Seeds that count", "Notes"], rows)
-
-
-def _conditions(results):
-    names = {}
-    for name, result in results.items():
-        names.setdefault(result.machine, {}).setdefault(str(result.seeds), []).append(name)
-    return [
-        f"{machine}\n\n"
-        + "\n".join(f"- Seeds {seeds}: {', '.join(run)}" for seeds, run in by_seeds.items())
-        for machine, by_seeds in names.items()
-    ]
+            rows.append(
+                [row.name, entries[0].name, _time(entries), _share(entries), counted, notes]
+            )
+    header = ["Benchmark", "Contender", "Time", "In fun and jac", "Seeds that count", "Notes"]
+    return table(header, rows)
 
 
 def page(results):
+    """Return everything that was measured. Values are medians over the seeds, with their range."""
     parts = [
         "# Benchmarks",
-        f"From `python -m benchmarks`. {_METHOD}",
-        summary(results),
+        targets(results),
         "## Every contender",
-        contenders(results),
+        _contenders(results),
         *(row.first.appendix for row in series(results) if row.first.appendix),
         "## Hardware and versions",
         *_conditions(results),

@@ -7,13 +7,16 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
-from statistics import median
+from statistics import median, mode
 
 from threadpoolctl import threadpool_info
 
 from benchmarks.records import Figure
 
-_PACKAGES = "lmsolve numpy scipy scikit-learn cvxpy clarabel scs daqp qdldl cyipopt pounce-solver"
+_PACKAGES = (
+    "lmsolve numpy scipy scikit-learn cvxpy clarabel scs osqp piqp daqp qdldl cyipopt "
+    "pounce-solver DFO-LS lmfit"
+)
 
 
 def _processor():
@@ -50,7 +53,24 @@ class Result:
 class Series:
     """One figure on each seed."""
 
+    name: str  # The benchmark's path.
     figures: list[Figure]
+
+    @property
+    def table(self):
+        """Where it is shown: "speed", "accuracy", "growth" or "map"."""
+        if (suite := self.name.partition("/")[0]) in ("growth", "map"):
+            return suite
+        return "speed" if self.first.entries or suite != "accuracy" else suite
+
+    @property
+    def against(self):
+        """The peer that was the fastest on most seeds."""
+        return mode([figure.against for figure in self.figures if figure.against] or [""])
+
+    @property
+    def faults(self):
+        return [figure.fault for figure in self.figures if figure.fault]
 
     @property
     def first(self):
@@ -71,10 +91,10 @@ class Series:
 
 def series(results):
     by_title = {}
-    for result in results.values():
+    for name, result in results.items():
         for figure in result.figures:
-            by_title.setdefault(figure.title, []).append(figure)
-    return [Series(figures) for figures in by_title.values()]
+            by_title.setdefault((name, figure.title), []).append(figure)
+    return [Series(name, figures) for (name, _), figures in by_title.items()]
 
 
 def load(path):

@@ -20,8 +20,9 @@ from benchmarks.peers import conic
 from benchmarks.peers.slsqp import slsqp
 from benchmarks.race import Peer, Track
 from benchmarks.records import Figure
+from benchmarks.stating import psd_variable
 from benchmarks.suites.calls import blend_judge
-from benchmarks.suites.projections import variation_gap
+from benchmarks.suites.projections import gap_on
 
 SMALL = {
     "decay": workloads.decay,
@@ -96,8 +97,8 @@ def test_cost_judge_rejects_loose_infeasible_and_undefined_answers():
 
 
 def test_both_statements_of_tomography_agree():
-    workload = SMALL["tomography"]()
-    plain, reduced = (conic.density_matrix(workload, 1e-9, "SCS", gram) for gram in (False, True))
+    workload = replace(SMALL["tomography"](), variable=psd_variable)
+    plain, reduced = (conic.gauss_newton(workload, 1e-9, "SCS", gram) for gram in (False, True))
     assert_allclose(plain, reduced, atol=1e-6)
     assert checks.infeasibility(workload, plain) == ""
     assert "infeasible" in checks.infeasibility(workload, np.diag([2.0, -1, 0, 0]).ravel())
@@ -115,8 +116,9 @@ def test_blend_judge_agrees_with_cvxpy():
 
 def test_variation_gap_by_hand():
     point = np.array([0.0, 3.0])
-    assert variation_gap(point, np.array([1.0, 2.0]), budget=1) == pytest.approx(0, abs=1e-12)
-    assert variation_gap(point, np.array([1.5, 1.5]), budget=1) == pytest.approx(1.5)
+    gap = gap_on(lambda x: [cp.tv(x) <= 1, x >= 0, x <= 3], 2)
+    assert gap(point, np.array([1.0, 2.0])) == pytest.approx(0, abs=1e-7)
+    assert gap(point, np.array([1.5, 1.5])) == pytest.approx(1.5)
 
 
 def test_nist_models_give_the_certified_values(data_dir):
@@ -207,17 +209,20 @@ def test_race_sets_lmsolve_against_a_peer_that_counts():
 
 def test_a_target_is_met_only_on_every_seed():
     figures = [Figure("toy", value, at_least=3) for value in (2, 4, 5)]
-    table = report.summary({"toy": results.Result("", [0, 1, 2], figures)})
+    table = report.targets({"toy": results.Result("", [0, 1, 2], figures)})
     assert "4 (2 to 5)" in table
-    assert "NO: only on 2 of 3 seeds" in table
+    assert "MISSED on 1 of 3 seeds" in table
 
 
 def test_a_partial_run_keeps_earlier_results(tmp_path, monkeypatch):
     monkeypatch.delenv("LMSOLVE_DATA", raising=False)
-    for name in ("decay", "nist"):
-        assert main(["--only", name, "--seeds", "0", "--output", str(tmp_path)]) == 0
-    assert json.loads((tmp_path / "results.json").read_text()).keys() == {"decay", "nist"}
+    for name in ("workloads/decay", "nist"):
+        assert main([name, "--seeds", "0", "--output", str(tmp_path)]) == 0
+    assert json.loads((tmp_path / "results.json").read_text()).keys() == {
+        "workloads/decay",
+        "accuracy/nist",
+    }
     page = (tmp_path / "results.md").read_text()
     assert "SLSQP" in page
     assert "skipped: set LMSOLVE_DATA" in page
-    assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "benchmarks.png").read_bytes().startswith(b"\x89PNG")

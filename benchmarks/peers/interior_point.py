@@ -1,12 +1,10 @@
 """IPOPT and POUNCE, which share an interface, given the Gauss-Newton Hessian."""
 
-from importlib import import_module
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint
 
-from benchmarks.data import Unavailable
+from benchmarks.data import optional
 from benchmarks.peers.objective import Objective
 
 _OPTIONS = {
@@ -48,10 +46,7 @@ class _Callbacks(Objective):
 
 
 def _solve(module, package, workload, tol):
-    try:
-        solver = import_module(module)
-    except ImportError as error:
-        raise Unavailable(f"not installed: pip install {package}") from error
+    solver = optional(module, package)
     n = len(workload.x0)
     box = workload.bounds or Bounds(np.full(n, -np.inf), np.full(n, np.inf))
     linear = workload.linear or LinearConstraint(np.empty((0, n)))

@@ -19,14 +19,14 @@ def slsqp_constraints(linear=None, convex=None):
     return parts
 
 
-def slsqp(workload, tol):
+def slsqp(workload, tol, differences=False):
     cost = Objective(workload)
     return minimize(
         cost.objective,
         workload.x0,
-        jac=cost.gradient,
+        jac=None if differences else cost.gradient,
         method="SLSQP",
         bounds=workload.bounds,
-        constraints=slsqp_constraints(workload.linear),
+        constraints=slsqp_constraints(workload.linear, workload.convex),
         options={"ftol": tol, "maxiter": 2000},
     ).x

@@ -1,31 +1,45 @@
 """The benchmarks. Each takes a `Track` and a seed, and returns a list of `Figure`."""
 
-from benchmarks.suites import accuracy, growth, projections, speed
+from benchmarks import polyhedra
+from benchmarks.suites import accuracy, everyday, growth, projections, speed
 
-EVERY_SEED = {
-    "cave": speed.cave,
-    "cave_dense": speed.cave_dense,
-    "cave_sparse": speed.cave_sparse,
-    "decay": speed.decay,
-    "polytope": speed.polytope,
-    "unmixing": speed.unmixing,
-    "membrane": speed.membrane,
-    "dense_row": speed.dense_row,
-    "tomography": speed.tomography,
-    "total_variation": speed.total_variation,
-    "blend": speed.blend,
-    "obstacle": speed.obstacle,
-    "projection": projections.inexact,
+SUITES = {
+    "workloads": {
+        "cave": speed.cave,
+        "cave_dense": speed.cave_dense,
+        "cave_sparse": speed.cave_sparse,
+        "decay": speed.decay,
+        "black_box": speed.black_box,
+        "polytope": speed.polytope,
+        "unmixing": speed.unmixing,
+        "membrane": speed.membrane,
+        "dense_row": speed.dense_row,
+        "tomography": speed.tomography,
+        "total_variation": speed.total_variation,
+        "blend": speed.blend,
+        "obstacle": speed.obstacle,
+        "import": speed.import_time,
+    },
+    "jobs": everyday.JOBS,
+    "applications": everyday.APPLICATIONS,
+    "projections": projections.INEXACT,
+    "accuracy": {
+        "polyhedra": polyhedra.nearest_points,
+        "nist": accuracy.nist_runs,
+        "classics": accuracy.classic_runs,
+    },
+    "map": everyday.MAP,
+    "growth": {
+        "membrane": growth.membrane,
+        "dense_row": growth.dense_row,
+        "blend": growth.blend,
+        "matrix_free": growth.matrix_free,
+        "radiography": growth.radiography,
+        "denoise": growth.denoise,
+        "correlation": growth.correlation,
+        "projectors": projections.closed_form,
+    },
 }
-# These are long, or have nothing random in them.
-FIRST_SEED = {
-    "import": speed.import_time,
-    "nist": accuracy.nist_runs,
-    "robustness": accuracy.classic_runs,
-    "membrane_growth": growth.membrane,
-    "dense_row_memory": growth.dense_row,
-    "blend_growth": growth.blend,
-    "matrix_free": growth.matrix_free,
-    "projector_growth": projections.closed_form,
+BENCHMARKS = {
+    f"{suite}/{name}": run for suite, members in SUITES.items() for name, run in members.items()
 }
-BENCHMARKS = EVERY_SEED | FIRST_SEED

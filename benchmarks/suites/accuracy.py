@@ -50,9 +50,9 @@ def nist_runs(track, seed):
     ]
     ours = partial(_differences, runs, lmsolve.solve_constrained)
     return [
-        track.race("NIST's 54 runs", ours, peers, judge, at_least=1.5),
+        track.race("NIST's 54 regressions", ours, peers, judge, at_least=1.5),
         figure("NIST: runs with 4 digits, defaults and differences", reached, len(runs)),
-        figure("NIST: mean digits, tight and exact Jacobians", mean_digits, 9.5),
+        figure("NIST: mean digits, tight and exact Jacobians", mean_digits, 10),
     ]
 
 

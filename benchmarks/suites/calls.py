@@ -1,5 +1,8 @@
 """lmsolve at its defaults, called as a user would, with the constraints declared in the call."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
@@ -17,6 +20,12 @@ def solve(workload, watch):
         constraints=workload.declare(lmsolve),
         fatol=workload.fatol,
     ).x
+
+
+def race_to_least_cost(track, title, workload, peers, at_least=None, reference=None, enough=None):
+    judge = CostJudge(workload, reference)
+    peers = [replace(peer, judge=judge.of_peer) for peer in peers]
+    return [track.race(title, partial(solve, workload), peers, judge, at_least, enough=enough)]
 
 
 def fit_blend(X, y):

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.checks import optimality_fault
+from benchmarks import jobs, workloads
+from benchmarks.checks import infeasibility, optimality_fault
 from benchmarks.measuring import in_fresh_process, peak_resident, timed, timed_with_share, traced
 from benchmarks.records import Entry, Figure
 from benchmarks.suites.calls import blend_judge, fit_blend, solve
+from benchmarks.suites.everyday import job
 
 
 def time_growth(title, small, large, at_most=None, note=""):
@@ -91,7 +92,7 @@ def _solve_matrix_free(n, seed, simplex):
 
 
 def matrix_free(track, seed, n=100_000):
-    figures = []
+    figures, seconds = [], []
     for title, simplex in ("matrix-free, box", False), ("matrix-free, simplex", True):
         low, small = _solve_matrix_free(n, seed, simplex)
         high, large = _solve_matrix_free(10 * n, seed, simplex)
@@ -100,4 +101,45 @@ def matrix_free(track, seed, n=100_000):
         memory.fault = time.fault
         memory.note = f"{high / (80 * n):.0f} vectors of length n; linear growth gives 10x"
         figures += [time, memory]
-    return figures
+        seconds.append(large.seconds)
+    title = f"matrix-free, {10 * n:,} unknowns: a simplex's time over a box's"
+    return [*figures, Figure(title, seconds[1] / seconds[0], "x", at_most=2)]
+
+
+def _solve_traced(build, side, seed):
+    """Return the peak bytes that a solve allocates in arrays, over those of one Jacobian."""
+    workload = build(side, seed)
+    J = workload.jac(workload.x0)
+    peak, x = traced(partial(solve, workload, lambda function: function))
+    return peak / (J.data.nbytes + J.indices.nbytes + J.indptr.nbytes), infeasibility(workload, x)
+
+
+def _linear_memory(title, build, sides, seed):
+    """Compare two sizes, of which the second has about ten times the data."""
+    (low, small), (high, large) = (_solve_traced(build, side, seed) for side in sides)
+    note = f"{low:.0f} and {high:.0f} times the bytes of J; linear growth gives 1x"
+    title = f"{title}: memory for each byte of data, at 10x the data"
+    return [Figure(title, high / low, "x", at_most=1.5, fault=small or large, note=note)]
+
+
+def radiography(track, seed, sides=(45, 96)):
+    return _linear_memory("radiography", jobs.radiography, sides, seed)
+
+
+def denoise(track, seed, sides=(32, 100)):
+    return _linear_memory("denoise", jobs.denoise, sides, seed)
+
+
+def _peak_of_correlation(k, seed):
+    workload = jobs.correlation(k, seed)
+    x = solve(workload, lambda function: function)
+    return peak_resident() / 1e9, infeasibility(workload, x)
+
+
+def correlation(track, seed, k=300):
+    peak, fault = in_fresh_process(_peak_of_correlation, k, seed)
+    title, note = f"correlation({k}): peak memory", "the whole process"
+    return [
+        *job(jobs.correlation, f"correlation({k}): beside SCS", ["SCS"], 1, track, seed, k=k),
+        Figure(title, peak, " GB", at_most=1, fault=fault, note=note),
+    ]

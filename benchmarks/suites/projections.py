@@ -2,65 +2,83 @@
 
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
 import lmsolve
-from benchmarks import checks, workloads
+from benchmarks import checks
 from benchmarks.measuring import timed
-from benchmarks.peers.conic import Projection
+from benchmarks.peers import conic
 from benchmarks.race import Peer
 from benchmarks.records import Entry
+from benchmarks.stating import excess_in_cvxpy
 from benchmarks.suites.growth import time_growth
 
 EPS = 1e-2
 
 
-def variation_gap(point, x, budget):
-    """Return the most that (point - x) @ (y - x) reaches on the total-variation set.
-
-    The set is unbounded, so that rounding could make this infinite: y stays below max(point).
-    """
-    n = len(x)
-    steps, unit = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n), sp.eye_array(n - 1)
-    found = linprog(
-        np.r_[x - point, np.zeros(n - 1)],
-        sp.block_array([[steps, -unit], [-steps, -unit], [None, np.ones((1, n - 1))]]),
-        np.r_[np.zeros(2 * n - 2), budget],
-        bounds=(0, point.max()),
-    )
-    return -found.fun - (point - x) @ x
+def _variation(n, rng):
+    return lambda x: [cp.tv(x) <= 1, cp.norm(x) <= 4, x >= 0]
 
 
-def inexact(track, seed, n=200):
-    workload, rng = workloads.total_variation(n, seed), np.random.default_rng(seed)
-    constraints, budget = workload.declare(lmsolve), workload.data["budget"]
+def _cones(n, rng):
+    A, c = rng.standard_normal((n // 10, n)) / np.sqrt(n), rng.random(n) / n
+    return lambda x: [cp.norm(A @ x) <= 0.5 + c @ x, cp.norm(x - 0.1) <= 4, cp.sum(x) <= n / 5]
+
+
+def _entropy(n, rng):
+    return lambda x: [cp.sum(x) == n / 4, cp.sum(cp.entr(x)) >= 0.32 * n]
+
+
+def _soft_maximum(n, rng):
+    return lambda x: [cp.log_sum_exp(3 * x) <= np.log(n) + 1, cp.norm(x) <= 5]
+
+
+def gap_on(constraints, n):
+    """Return a function of (point, x): the most that (point - x) @ (y - x) reaches on the set."""
+    y, direction = cp.Variable(n), cp.Parameter(n)
+    support = cp.Problem(cp.Maximize(direction @ y), constraints(y))
+
+    def gap(point, x):
+        direction.value = point - x
+        return support.solve(cp.CLARABEL) - (point - x) @ x
+
+    return gap
+
+
+def inexact(build, title, track, seed, n=200):
+    rng = np.random.default_rng(seed)
+    constraints = build(n, rng)
     points = np.repeat(rng.uniform(0, 1.5, (10, 10)), n // 10, axis=1)
     points += 0.1 * rng.standard_normal(points.shape)
+    excess, gap = excess_in_cvxpy(constraints), gap_on(constraints, n)
 
-    def judge(answers):
+    def judge(answers, tolerance=checks.FEASIBILITY_TOLERANCE):
         faults = (
-            checks.infeasibility(workload, x)
-            or checks.above("gap", variation_gap(point, x, budget), EPS)
+            checks.above("violation", np.max(excess(x)), tolerance)
+            or checks.above("gap", gap(point, x), EPS)
             for point, x in zip(points, answers, strict=True)
         )
         return next(filter(None, faults), "")
 
     projector = lmsolve.Projector(constraints, n)
+    lenient = partial(judge, tolerance=checks.PEER_FEASIBILITY_TOLERANCE)
+    runs = {name: conic.Projection(constraints, n, name) for name in ("Clarabel", "SCS")}
     peers = [
-        Peer(f"parametrised cvxpy, {name}", partial(Projection(constraints, n, solver), points), 2)
-        for name, solver in [("Clarabel", "CLARABEL"), ("SCS", "SCS")]
+        Peer(f"parametrised cvxpy, {name}", partial(run, points), 3, lenient)
+        for name, run in runs.items()
     ]
-    figure = track.race(
-        "total-variation projection",
-        lambda _: [projector(point, eps=EPS).x for point in points],
-        peers,
-        judge,
-        at_least=3,
-    )
+    figure = track.race(title, lambda _: [projector(v, EPS).x for v in points], peers, judge, 3)
     figure.note = figure.note or f"ten points, eps = {EPS:g}; all compile beforehand"
     return [figure]
+
+
+INEXACT = {
+    "variation": partial(inexact, _variation, "Project on total variation in a ball"),
+    "cones": partial(inexact, _cones, "Project on second-order cones"),
+    "entropy": partial(inexact, _entropy, "Project on a floor of entropy"),
+    "soft_maximum": partial(inexact, _soft_maximum, "Project on a cap of log-sum-exp"),
+}
 
 
 def _closed_forms(n):
@@ -93,10 +111,12 @@ def _project(name, n, seed):
 
 
 def closed_form(track, seed, n=100_000):
-    note = "n log n gives 12x, doubled to allow for leaving the cache"
-    return [
-        time_growth(
-            f"project on {name}", _project(name, n, seed), _project(name, 10 * n, seed), 24, note
-        )
+    """Return the set whose time grows most, since one line says enough of them all."""
+    figures = [
+        time_growth(name, _project(name, n, seed), _project(name, 10 * n, seed), at_most=24)
         for name in _closed_forms(n)
     ]
+    worst = max(figures, key=lambda figure: (bool(figure.fault), figure.value))
+    worst.note = f"the worst of {len(figures)} sets is {worst.title.partition(':')[0]}"
+    worst.title = f"Closed-form projections: time from {n:,} to {10 * n:,} unknowns"
+    return [worst]

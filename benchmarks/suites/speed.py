@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,14 +12,15 @@ from scipy.sparse.linalg import splu
 from sklearn.linear_model import LinearRegression
 
 import lmsolve
-from benchmarks import checks, workloads
-from benchmarks.data import Unavailable
-from benchmarks.peers import conic
+from benchmarks import checks, jobs, workloads
+from benchmarks.peers.bounded import trust_region
+from benchmarks.peers.conic import cvxpy_peers
+from benchmarks.peers.derivative_free import dfols
 from benchmarks.peers.interior_point import ipopt, pounce
 from benchmarks.peers.slsqp import slsqp
-from benchmarks.peers.trust_region import trust_region
 from benchmarks.race import Peer, unjudged
-from benchmarks.suites.calls import blend_judge, fit_blend, solve
+from benchmarks.stating import psd_variable
+from benchmarks.suites.calls import blend_judge, fit_blend, race_to_least_cost, solve
 
 
 def _floor(name, run):
@@ -34,13 +34,6 @@ def _interior_point(workload):
     ]
 
 
-def _tight_interior_point(workload):
-    for solver in (ipopt, pounce):
-        with suppress(Unavailable):
-            return solver(workload, 1e-10)
-    return None
-
-
 def _equation(track, title, workload, peers, **target):
     A, b = workload.data["A"], workload.data["b"]
 
@@ -52,11 +45,6 @@ def _equation(track, title, workload, peers, **target):
     return [track.race(title, partial(solve, workload), peers, judge, **target)]
 
 
-def _fit(track, title, workload, peers, reference, **target):
-    judge = checks.CostJudge(workload, reference)
-    return [track.race(title, partial(solve, workload), peers, judge, **target)]
-
-
 def cave(track, seed, n=1000):
     workload = workloads.cave(n, seed)
     peers = [
@@ -65,80 +53,98 @@ def cave(track, seed, n=1000):
             partial(trust_region, workload, method),
             judge=partial(checks.root_fault, replace(workload, linear=None)),
             note="a looser problem: bounds only",
-            aside=method != "trf",  # The target is set against SciPy's default.
+            slow=method == "trf",
         )
-        for method in ("trf", "dogbox")
+        for method in ("dogbox", "trf")
     ]
-    return _equation(track, f"cave({n})", workload, peers, at_least=100)
+    title = f"Absolute value equation, {n:,} unknowns"
+    return _equation(track, title, workload, peers, at_least=5)
 
 
 def cave_dense(track, seed, n=3000):
     workload = workloads.cave(n, seed)
     matrix = np.asfortranarray(workload.jac(workload.x0))
     floor = _floor("one dense LU", partial(lu_factor, matrix, check_finite=False))
-    return _equation(track, f"cave({n})", workload, [floor], at_most=3)
+    return _equation(
+        track, f"Absolute value equation, {n:,} unknowns", workload, [floor], at_most=3
+    )
 
 
 def cave_sparse(track, seed, n=5000):
     workload = workloads.cave(n, seed, density=0.003)
     floor = _floor("one splu", partial(splu, workload.jac(workload.x0).tocsc()))
-    return _equation(track, f"cave({n}), sparse", workload, [floor], at_most=1)
+    title = f"Sparse absolute value equation, {n:,} unknowns"
+    return _equation(track, title, workload, [floor], at_most=1)
+
+
+def _slsqp(workload, **settings):
+    return Peer("SLSQP", partial(slsqp, workload), loosest=6, **settings)
 
 
 def decay(track, seed):
-    workload = workloads.decay(seed=seed)
-    peers = [Peer("SLSQP", partial(slsqp, workload), loosest=6), *_interior_point(workload)]
-    return _fit(track, "decay", workload, peers, slsqp(workload, 1e-14), at_least=3)
+    workload, title = workloads.decay(seed=seed), "Three decays with ordered rates"
+    peers = [_slsqp(workload), *_interior_point(workload)]
+    return race_to_least_cost(track, title, workload, peers, 3, slsqp(workload, 1e-14))
+
+
+def black_box(track, seed, n=8):
+    workload = jobs.energy(n, seed)
+    radius, judge = workload.data["radius"], checks.CostJudge(workload)
+
+    def ours(watch):
+        sets = workload.declare(lmsolve)
+        return lmsolve.solve_constrained(watch(workload.fun), workload.x0, constraints=sets).x
+
+    def onto_ball(x):
+        return x * (radius / max(radius, np.linalg.norm(x)))
+
+    in_ball = replace(workload, convex=lambda x: [x @ x - radius**2])
+    peers = [
+        # It goes first, or it would be stopped before it had an answer to report.
+        Peer("DFO-LS", partial(dfols, workload, [onto_ball]), 4, judge.of_peer),
+        Peer("SLSQP", partial(slsqp, in_ball, differences=True), 6, judge.of_peer),
+    ]
+    return [track.race("Black box in a ball, with no derivatives", ours, peers, judge)]
 
 
 def polytope(track, seed, n=150):
-    workload = workloads.polytope(n, seed)
-    peers = [Peer("SLSQP", partial(slsqp, workload), loosest=6), *_interior_point(workload)]
-    return _fit(track, "polytope", workload, peers, slsqp(workload, 1e-14), at_least=15)
+    workload, title = workloads.polytope(n, seed), f"Fit under {2 * n} dense inequalities"
+    peers = [*_interior_point(workload), *cvxpy_peers(workload, "PIQP"), _slsqp(workload)]
+    return race_to_least_cost(track, title, workload, peers, 15)
 
 
 def unmixing(track, seed, n=400):
     workload = workloads.unmixing(n, seed)
-    peers = _interior_point(workload)
-    peers.append(Peer("SLSQP", partial(slsqp, workload), loosest=8, slow=True))
-    return _fit(track, "unmixing", workload, peers, _tight_interior_point(workload), at_least=5)
+    peers = [*_interior_point(workload), *cvxpy_peers(workload, "PIQP")]
+    peers.append(_slsqp(workload, slow=True))
+    return race_to_least_cost(track, f"Unmix {n} spectra", workload, peers, 5)
 
 
 def membrane(track, seed, n=10_000):
     workload = workloads.membrane(n, seed)
-    peers = _interior_point(workload)
+    workload.in_cvxpy = lambda x: [x >= 0, x <= 1]
+    peers = [*_interior_point(workload), *cvxpy_peers(workload, "PIQP")]
     peers.append(Peer("least_squares", partial(trust_region, workload, "trf"), slow=True))
-    return _fit(track, "membrane", workload, peers, _tight_interior_point(workload), at_least=2)
+    return race_to_least_cost(track, f"Bounded field on {n:,} nodes", workload, peers, 2)
 
 
 def dense_row(track, seed, n=10_000):
     workload = workloads.membrane_with_mass(n, seed)
-    peers = _interior_point(workload)
-    return _fit(track, "membrane with a sum", workload, peers, _tight_interior_point(workload))
+    workload.in_cvxpy = lambda x: [x >= 0, x <= 1, x.sum() == workload.x0.sum()]
+    peers = [*_interior_point(workload), *cvxpy_peers(workload, "PIQP")]
+    return race_to_least_cost(track, "Bounded field with a fixed total", workload, peers)
 
 
 def tomography(track, seed, k=30):
-    workload = workloads.tomography(k, seed)
-    run = partial(conic.density_matrix, workload)
-    peers = [
-        Peer(
-            f"cvxpy, {name}{form}",
-            partial(run, solver=name.upper(), gram=bool(form)),
-            loosest=5,
-            aside=bool(form),
-        )
-        for name in ("SCS", "Clarabel")
-        for form in ("", ", normal equations")
-    ]
-    reference = run(1e-9, "CLARABEL", gram=True)
-    return _fit(track, "tomography", workload, peers, reference, at_least=15)
+    workload = replace(workloads.tomography(k, seed), variable=psd_variable)
+    peers = cvxpy_peers(workload, "SCS", "Clarabel")
+    return race_to_least_cost(track, f"Quantum state, {k} by {k}", workload, peers, 7)
 
 
 def total_variation(track, seed, n=200):
-    workload = workloads.total_variation(n, seed)
-    run = partial(conic.gauss_newton, workload, constraints=workload.declare(lmsolve))
-    peers = [Peer("Gauss-Newton over cvxpy", run, loosest=2)]
-    return _fit(track, "total_variation", workload, peers, run(1e-8), at_least=10)
+    workload, title = workloads.total_variation(n, seed), "Deblur a signal under total variation"
+    peers = cvxpy_peers(workload, "PIQP", "Clarabel")
+    return race_to_least_cost(track, title, workload, peers, 10)
 
 
 def blend(track, seed, n_samples=100_000):
@@ -152,7 +158,8 @@ def blend(track, seed, n_samples=100_000):
         ),
         replace(_floor("X.T @ X", lambda: X.T @ X), aside=True),
     ]
-    return [track.race("blend", lambda _: fit_blend(X, y), peers, blend_judge(X, y), at_least=3)]
+    title = f"Blend 100 forecasts on {n_samples:,} rows"
+    return [track.race(title, lambda _: fit_blend(X, y), peers, blend_judge(X, y), at_least=3)]
 
 
 def obstacle(track, seed, n=10_000):
@@ -168,7 +175,8 @@ def obstacle(track, seed, n=10_000):
             splu(matrix)
 
     judge = partial(checks.complementarity_fault, workload)
-    return [track.race("obstacle", ours, [_floor("30 splu", factorise)], judge, at_most=1)]
+    title = f"Obstacle problem on {n:,} nodes"
+    return [track.race(title, ours, [_floor("30 splu", factorise)], judge, at_most=1)]
 
 
 def import_time(track, seed):
@@ -179,4 +187,4 @@ def import_time(track, seed):
         subprocess.run([sys.executable, "-c", f"import {module}"], check=True, env=environment)
 
     floor = _floor("import scipy.optimize", partial(start, "scipy.optimize"))
-    return [track.race("import", lambda _: start("lmsolve"), [floor], unjudged, at_most=1.2)]
+    return [track.race("Import", lambda _: start("lmsolve"), [floor], unjudged, at_most=1.2)]
