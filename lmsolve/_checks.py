@@ -13,7 +13,7 @@ def real_array(value: Any, name: str, *, allow_inf: bool = False) -> Array:
     """Return a new float64 array of `value`, which must be real and free of NaN."""
     array = real_copy(value, name)
     if allow_inf:
-        if np.isnan(array).any():
+        if np.count_nonzero(np.isnan(array)):
             raise ValueError(f"`{name}` contains NaN; use -inf or inf for a side with no limit.")
     else:
         require_finite(array, name)

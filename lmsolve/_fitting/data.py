@@ -27,7 +27,7 @@ class Data(NamedTuple):
         """Weigh a vector, or a matrix's rows, so that their errors are alike and independent."""
         if self.spread.ndim == 2:
             return solve_triangular(self.spread, values, lower=True, check_finite=False)
-        return (values.T / self.spread).T
+        return values / self.spread if values.ndim == 1 else (values.T / self.spread).T
 
     @property
     def deviations(self) -> Array:
@@ -151,19 +151,32 @@ class Residuals(Aliased):
         self._is_weighted = bool(data.spread.ndim or data.spread != 1)
         self._plain_shape = data.y.shape if data.y.ndim == 1 and not data.packing else None
         self._first_mask: Any = None
+        self.is_plain = True  # Whether `f` has only returned float arrays that match a flat y.
 
     def __call__(self, params: Array) -> Array:
         data = self.data
-        values = self.f(data.x, *params)
-        is_plain = type(values) is np.ndarray and values.dtype is _FLOAT
-        if not (is_plain and values.shape == self._plain_shape):
+        values = self.f(data.x, *params.flat)  # An array itself is slow to unpack.
+        if not self._needs_no_conversion(values):
             return self._from_any_form(values, is_complex_step=params.dtype.kind == "c")
         return data.whitened(values - data.y) if self._is_weighted else values - data.y
+
+    def at_each(self, probes: Array) -> Array:
+        """Return a row of residuals for each probe, quickly; NaN unless the model is plain."""
+        rows, x = np.empty((len(probes), self.data.y.size)), self.data.x
+        for k in range(len(probes)):
+            values = self.f(x, *probes[k].flat)
+            rows[k] = values if self._needs_no_conversion(values) else np.nan
+        rows -= self.data.y
+        return self.data.whitened(rows.T).T if self._is_weighted else rows
+
+    def _needs_no_conversion(self, values: Any) -> bool:
+        is_float = type(values) is np.ndarray and values.dtype is _FLOAT
+        return is_float and values.shape == self._plain_shape
 
     def _from_any_form(self, output: Any, is_complex_step: bool) -> Array:
         if output is None:
             raise ValueError("`f` returned None; it must return real numbers, or complex ones.")
-        data, packing = self.data, self.data.packing
+        data, packing, self.is_plain = self.data, self.data.packing, False
         allow_complex = is_complex_step or packing is None or packing.is_complex
         values = self._aligned(number_copy(output, "f(xdata)", allow_complex=allow_complex))
         residuals = data.whitened((values - data.y).ravel())
@@ -198,7 +211,7 @@ class ResidualJacobian:
     is_transposed: bool
 
     def __call__(self, params: Array) -> Array:
-        given, y, packing = self.jac(self.data.x, *params), self.data.y, self.data.packing
+        given, y, packing = self.jac(self.data.x, *params.flat), self.data.y, self.data.packing
         given = np.transpose(given) if self.is_transposed else given
         m = packing.size if packing else y.size if y.size > 1 else np.size(given) // len(params)
         rows = as_dense(checked_jacobian(given, (m, len(params)), allow_complex=True))

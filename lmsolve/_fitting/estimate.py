@@ -12,6 +12,7 @@ from lmsolve._fitting.assessment import assess
 from lmsolve._fitting.covariance import Uncertainty
 from lmsolve._fitting.data import Data, ResidualJacobian, Residuals
 from lmsolve._fitting.easy.attempt import Attempt, easy_fit, may_be_easy
+from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
 from lmsolve._geometry.region import Region
 from lmsolve._regions.compile import compile_region
@@ -53,8 +54,8 @@ def estimate(
     n, box = len(start), (lb, ub)
     if constraints is not None:
         constraints = with_positions(constraints, parameter_names(f, n))
-    is_free = constraints is None and not np.count_nonzero(np.isfinite(box))
-    if is_free and method in (None, "lm") and 1 < data.y.size < n:
+    is_short = 1 < data.y.size < n and method in (None, "lm")
+    if is_short and constraints is None and np.isinf(box).all():
         raise TypeError(
             f"The number of func parameters={n} must not exceed the number of data "
             f"points={data.y.size}; add data or constraints."
@@ -66,7 +67,7 @@ def estimate(
     easy = Attempt(0)
     if _are_bounds(constraints) and may_be_easy(method, jac, settings, data.y.size, n):
         region = compile_region(constraints, n, box)
-        limits = None if is_free else (region.polyhedron.lb, region.polyhedron.ub)
+        limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
         easy = easy_fit(residuals, jac, start, limits, settings)
     if (result := easy.result) is None:
         if easy.nfev and settings.get("max_nfev"):

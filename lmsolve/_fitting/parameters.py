@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from lmsolve._checks import real_array, real_vector
+from lmsolve._checks import real_vector
 from lmsolve._sets.names import positions_of
-from lmsolve._solve.arguments import bounds_arrays
+from lmsolve._solve.arguments import bounds_arrays, first_guess
 from lmsolve._types import Array
 
 
 def start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array, Array, Array]:
     """Return the start, and the lower and upper bounds. `p0` may be None, or a dict by name."""
     if not (p0 is None or isinstance(p0, Mapping)):
-        start = real_vector(real_array(p0, "p0").ravel(), "p0")
+        start = first_guess(p0, "p0").ravel()
         return start, *bounds_arrays(bounds, len(start), "p0")
     names = parameter_names(f, None) if p0 is None else names_to_fit(f, p0)
     lb, ub = bounds_arrays(bounds, len(names), "p0")

@@ -50,7 +50,7 @@ def _panels(axes: Any) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "`Fit.plot` needs matplotlib; install it with `pip install 'lmsolve[plot]'`."
+            "`Fit.plot` needs matplotlib, from the extra `lmsolve[plot]`: `pip install matplotlib`."
         ) from error
     return pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
 

@@ -58,11 +58,11 @@ def extras(args: Any, kwargs: Any) -> tuple[tuple, dict] | None:
     return (args, dict(kwargs or {})) if args or kwargs else None
 
 
-def first_guess(x0: Any) -> Array:
+def first_guess(x0: Any, name: str = "x0") -> Array:
     """Return a new array of the shape of `x0`; a scalar becomes a vector of one."""
-    x = real_array(x0, "x0")
+    x = real_array(x0, name)
     if x.size == 0:
-        raise ValueError("`x0` must be a scalar or a non-empty array.")
+        raise ValueError(f"`{name}` must be a scalar or a non-empty array.")
     return x if x.ndim else x.reshape(1)
 
 

@@ -9,8 +9,9 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._fitting.covariance import AT_BOUND, Uncertainty
 from lmsolve._fitting.data import Residuals
+from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._fitting.easy.loop import MOST_CALLS, EasyLoop, Minimum
-from lmsolve._fitting.easy.step import Limits, NotEasy
+from lmsolve._fitting.easy.step import NotEasy
 from lmsolve._methods.stopping import FTOL
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
@@ -46,11 +47,9 @@ def may_be_easy(method: Any, jac: Any, settings: dict[str, Any], m: int, n: int)
 
 
 def easy_fit(
-    residuals: Residuals, jac: Any, start: Array, box: Limits | None, settings: dict[str, Any]
+    residuals: Residuals, jac: Any, start: Array, box: SmallBox, settings: dict[str, Any]
 ) -> Attempt:
-    if box is not None and np.count_nonzero(
-        (start < box[0]) | (start > box[1]) | (box[0] == box[1])
-    ):
+    if not (box.surrounds(start) or (box.has_interior and (box.clip(start) == start).all())):
         return Attempt(0)
     loop, ftol = EasyLoop(residuals, jac, start, box), settings.get("ftol", FTOL)
     try:
@@ -94,26 +93,27 @@ def _judged(loop: EasyLoop, found: Minimum, ftol: float) -> Attempt:
     return Attempt(loop.nfev, result, (Uncertainty(inverse, inverse[:, :0], flags), steps))
 
 
-def _is_beside_a_bound(box: Limits | None, found: Minimum, margins: Array) -> bool:
+def _is_beside_a_bound(box: SmallBox, found: Minimum, margins: Array) -> bool:
     """Whether a variable touches a bound that does not hold it."""
-    if box is None:
+    if box.is_whole_space:
         return False
-    is_near, is_held = (
-        np.minimum(found.x - box[0], box[1] - found.x) <= margins,
-        found.model.is_held,
-    )
+    is_near = np.minimum(found.x - box.lb, box.ub - found.x) <= margins
+    is_held = found.model.is_held
     return bool(np.count_nonzero(is_near if is_held is None else is_near & ~is_held))
 
 
 def _result(loop: EasyLoop, found: Minimum, ftol: float) -> OptimizeResult:
     x, gradient, box = found.x, found.columns.dot(found.f), loop.box
-    active = np.zeros(len(x), dtype=int) if box is None else (x == box[1]) * 1 - (x == box[0])
-    unbalanced = gradient if box is None else gradient * (active * gradient >= 0)
+    active, unbalanced = np.zeros(len(x), dtype=int), gradient
+    if not box.surrounds(x):
+        active = np.where(x == box.lb, -1, x == box.ub)
+        unbalanced = gradient * (active * gradient >= 0)
     if (promise := found.model.promise) <= ftol * found.cost:
         share = promise / found.cost if promise else 0.0
         reason = f"the model offers {share:.2g} of the cost, within `ftol` = {ftol:.2g}"
     else:
         reason = f"the model offers {promise:.2g}, which is lost in the cost's rounding"
+    region = "no constraints" if box.is_whole_space else "exact: box"
     return OptimizeResult(
         x=x,
         cost=np.float64(found.cost),
@@ -129,6 +129,6 @@ def _result(loop: EasyLoop, found: Minimum, ftol: float) -> OptimizeResult:
         success=True,
         nit=len(loop.history),
         maxcv=0.0,
-        route=f"{'no constraints' if box is None else 'exact: box'}; step: small fit, Cholesky",
+        route=f"{region}; step: small fit, Cholesky",
         history=loop.history,
     )

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmsolve._fitting.data import Residuals
-from lmsolve._fitting.easy.step import Limits, Move, NormalEquations, NotEasy
+from lmsolve._fitting.easy.box import SmallBox
+from lmsolve._fitting.easy.step import Move, NormalEquations, NotEasy
 from lmsolve._residuals.function import ResidualFunction, in_callers_context
 from lmsolve._residuals.probes import within_bounds
 from lmsolve._types import EPS, Array, inner
@@ -33,20 +34,19 @@ class Minimum(NamedTuple):
 class EasyLoop:
     """Make it before changing `numpy.errstate`, so that the user's code keeps its own settings."""
 
-    def __init__(self, residuals: Residuals, jac: Any, start: Array, box: Limits | None) -> None:
+    def __init__(self, residuals: Residuals, jac: Any, start: Array, box: SmallBox) -> None:
         self._function = ResidualFunction(residuals, False, None)
+        self._residuals, self._plain_rows = residuals, in_callers_context(residuals.at_each)
         self._jac = in_callers_context(jac) if callable(jac) else None
         self._last_tried, self.box = start, box
         self.start, self.start_sizes = start, np.abs(start) + (start == 0)
-        y = residuals.data.whitened(residuals.data.y.ravel())
-        self.data_norm = math.sqrt(inner(y, y))
-        self.variation = math.sqrt(max(self.data_norm**2 - y.sum() ** 2 / len(y), 0.0))
+        self.data_norm = self.variation = 0.0  # Of the weighted data, and about their mean.
         self.history: list[dict[str, Any]] = []
         self.nfev = self.njev = 0
 
     @property
     def is_on_bound(self) -> bool:
-        return self.box is not None and bool((self._last_tried == np.array(self.box)).any())
+        return not self.box.surrounds(self._last_tried)
 
     def minimum(self, ftol: float) -> Minimum:
         """Iterate until the undamped step promises at most `ftol` of the cost, or its rounding."""
@@ -54,6 +54,9 @@ class EasyLoop:
         f, cost = self._evaluate(x)
         if not cost < math.inf or self._function.precision > EPS:
             raise NotEasy
+        y = self._residuals.data.whitened(self._residuals.data.y.ravel())
+        self.data_norm, y = math.sqrt(inner(y, y)), y - y.sum() / len(y)
+        self.variation = math.sqrt(inner(y, y))
         model, columns, steps = self._linearised(x, f, self.start_sizes)
         scale = norms = np.sqrt(model.hessian.diagonal())
         radius, guide = _first_radius(scale * x, cost), model
@@ -97,11 +100,13 @@ class EasyLoop:
             columns, steps = self._function.jacobian(self._jac(x.copy()), len(x)).T, None
         else:
             steps = np.copysign(_ROOT_EPS * sizes, x)
-            targets = x + steps if self.box is None else within_bounds(x, steps, *self.box)
+            if not self.box.surrounds(targets := x + steps):
+                targets = within_bounds(x, steps, self.box.lb, self.box.ub)
             probes, steps = np.empty((len(x), len(x))), targets - x
             probes[:] = x
-            probes.flat[:: len(x) + 1] = targets
-            columns = (self._function.at_each(probes) - f) / steps[:, None]
+            probes.ravel()[:: len(x) + 1] = targets
+            at_each = self._plain_rows if self._residuals.is_plain else self._function.at_each
+            columns = (at_each(probes) - f) / steps[:, None]
         return NormalEquations(x, columns.dot(f), columns.dot(columns.T), self.box), columns, steps
 
     def _record(self, model: NormalEquations, cost: float, move: Move, last_x: Array) -> None:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
+from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._types import Array
-
-Limits = tuple[Array, Array]
 
 _LONGEST = 1.2  # A damped step may be this many times the radius.
 _MOST_DAMPINGS = 10
@@ -29,12 +28,9 @@ class Move(NamedTuple):
 class NormalEquations:
     """The Gauss-Newton model at x, on the variables that no bound holds."""
 
-    def __init__(self, x: Array, gradient: Array, hessian: Array, box: Limits | None) -> None:
+    def __init__(self, x: Array, gradient: Array, hessian: Array, box: SmallBox) -> None:
         self.x, self.gradient, self.hessian, self._box = x, gradient, hessian, box
-        self.is_held: Array | None = None
-        if box is not None:
-            is_held = x == np.where(gradient > 0, *box)
-            self.is_held = is_held if np.count_nonzero(is_held) else None
+        self.is_held = box.holds(x, gradient)
         self.pull = -gradient if self.is_held is None else np.where(self.is_held, 0.0, -gradient)
         self.factor, self._newton = _solved(hessian, self.pull, self.is_held)
         self.promise = 0.5 * float(self.pull.dot(self._newton))
@@ -44,7 +40,7 @@ class NormalEquations:
         step, change = self.x - last.x, self.gradient - last.gradient
         foreseen = self.hessian.dot(step)
         curvature, foreseen_curvature = change.dot(step), foreseen.dot(step)
-        if not curvature > _LEAST_CURVATURE * foreseen_curvature:
+        if not curvature > _LEAST_CURVATURE * foreseen_curvature > 0:
             return self
         gained, lost = change / math.sqrt(curvature), foreseen / math.sqrt(foreseen_curvature)
         hessian = self.hessian + gained * gained[:, None] - lost * lost[:, None]
@@ -65,20 +61,18 @@ class NormalEquations:
         else:
             raise NotEasy
         x = self.x + step
-        is_outside = self._box is not None and np.count_nonzero(_clipped(x, self._box) != x)
-        if not (damping or is_outside):
-            return Move(x, self.promise, length, 0.0)
-        if is_outside:
+        if not self._box.surrounds(x):
             x = self._along_bounds(x, matrix)
             step = x - self.x
+        elif not damping:
+            return Move(x, self.promise, length, 0.0)
         decrease = -float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
         return Move(x, decrease, length, float(damping))
 
     def _along_bounds(self, x: Array, matrix: Array) -> Array:
         """Pin the variables that left the box, and solve for the others, until none leaves."""
-        assert self._box is not None
         is_pinned = np.zeros(len(x), dtype=bool) if self.is_held is None else self.is_held
-        while np.count_nonzero(has_left := (inside := _clipped(x, self._box)) != x):
+        while np.count_nonzero(has_left := (inside := self._box.clip(x)) != x):
             is_pinned = is_pinned | has_left
             pull = -self.gradient - matrix.dot((inside - self.x) * is_pinned)
             step = _solved(matrix, np.where(is_pinned, 0.0, pull), is_pinned)[1]
@@ -94,7 +88,3 @@ def _solved(matrix: Array, right: Array, is_pinned: Array | None) -> tuple[Array
     if failure or not math.isfinite(solution.dot(solution)):
         raise NotEasy
     return factor, solution
-
-
-def _clipped(x: Array, box: Limits) -> Array:
-    return np.minimum(np.maximum(x, box[0]), box[1])
