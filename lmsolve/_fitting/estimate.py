@@ -100,7 +100,7 @@ def _solver_arguments(keywords: dict[str, Any], n: int) -> dict[str, Any]:
     if not keywords:
         return {}
     for name in ("args", "kwargs"):
-        if name in keywords:
+        if name in keywords and (name == "args" or keywords[name]):
             raise ValueError(
                 f"'{name}' is not a supported keyword argument; bind the extra arguments of `f` "
                 "with `functools.partial`."

@@ -26,7 +26,7 @@ _LSMR_OPTIONS = ("atol", "btol", "conlim", "damp", "maxiter", "regularize", "sho
 
 
 def one_of(value: Any, name: str, choices: Collection[Any], also: str = "") -> None:
-    if not (isinstance(value, str | numbers.Number | None) and value in choices):
+    if not (isinstance(value, str | numbers.Number | np.bool_ | None) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"`{name}` must be one of {listed}{also}, not {value!r}.")
 
@@ -44,7 +44,8 @@ def known_keys(given: Any, name: str, keys: Collection[str]) -> dict[str, Any]:
 
 def solver_hints(tr_solver: Any, tr_options: Any) -> None:
     one_of(tr_solver, "tr_solver", (None, "exact", "lsmr"))
-    known_keys(tr_options, "tr_options", _LSMR_OPTIONS)
+    if tr_solver != "exact":  # With it, SciPy does not read them.
+        known_keys(tr_options, "tr_options", _LSMR_OPTIONS)
 
 
 def extras(args: Any, kwargs: Any) -> tuple[tuple, dict] | None:

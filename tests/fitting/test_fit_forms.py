@@ -128,6 +128,8 @@ def test_an_unknown_name_lists_the_known_ones(given):
         {"p0": np.ones((3, 1))},
         {"xdata": pd.Series(T, dtype=object), "ydata": pd.Series(Y, dtype=object)},
         {"method": "trf", "diff_step": 0, "max_nfev": None},
+        {"method": "trf", "kwargs": {}, "verbose": np.False_},
+        {"method": "trf", "tr_solver": "exact", "tr_options": {"unread": 1}},
     ],
 )
 def test_what_scipy_takes_is_taken(given):

@@ -113,7 +113,7 @@ def _result(loop: EasyLoop, found: Minimum, ftol: float) -> OptimizeResult:
         reason = f"the model offers {share:.2g} of the cost, within `ftol` = {ftol:.2g}"
     else:
         reason = f"the model offers {promise:.2g}, which is lost in the cost's rounding"
-    region = "no constraints" if box.is_whole_space else "exact: box"
+    region = "whole space" if box.is_whole_space else "box"
     return OptimizeResult(
         x=x,
         cost=np.float64(found.cost),
@@ -129,6 +129,6 @@ def _result(loop: EasyLoop, found: Minimum, ftol: float) -> OptimizeResult:
         success=True,
         nit=len(loop.history),
         maxcv=0.0,
-        route=f"{region}; step: small fit, Cholesky",
+        route=f"exact: {region}; step: small fit, Cholesky",
         history=loop.history,
     )
