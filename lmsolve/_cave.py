@@ -13,6 +13,7 @@ from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.reflections import reflected_start
 from lmsolve._regions.compile import compile_region
+from lmsolve._sets.normalise import split_sets
 from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import bounds_arrays
 from lmsolve._status import Status
@@ -82,7 +83,7 @@ def solve_cave(
     if len(start) != n:
         raise ValueError(f"`x0` has {len(start)} entries, but `A` has {n} columns.")
     solve = partial(_solved, equation, constraints)
-    if not _may_search(equation, solver_arguments):
+    if not _may_search(equation, solver_arguments) or split_sets(constraints)[1]:
         return solve(start, solver_arguments)
     first = solve(start, solver_arguments | {"max_nfev": _NFEV_BEFORE_SEARCH})
     if first.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT):

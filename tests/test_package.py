@@ -23,6 +23,7 @@ LAYERS = [
     ["_cave"],
     ["_solve"],
     ["_methods"],
+    ["_nonlinear"],
     ["_residuals"],
     ["_regions"],
     ["_programs", "_cvxpy"],

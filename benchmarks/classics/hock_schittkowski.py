@@ -51,7 +51,7 @@ def hs113_constraints(x):
     ]
 
 
-def _hs113(x):
+def hs113(x):
     # The first two residuals square to x0**2 + x1**2 + x0 x1 - 14 x0 - 16 x1 + 76.
     coupled = [x[0] + x[1] / 2 - 7, np.sqrt(0.75) * (x[1] - 6)]
     return np.r_[coupled, np.sqrt([1, 4, 1, 2, 5, 7, 2, 1]) * (x[2:] - [10, 5, 3, 1, 0, 11, 10, 7])]
@@ -102,7 +102,7 @@ PROBLEMS = [
                [0.5] * 4, -103 / 22, bounds=Bounds(0, inf),
                linear=LinearConstraint([[1, 2, 1, 1], [3, 1, 2, -1], [0, -1, -4, 0]],
                                        ub=[5, 4, -1.5])),
-    Problem("hs113", _hs113, [2, 3, 5, 5, 1, 2, 7, 3, 6, 10], (24.3062091 + 76 - 45) / 2,
+    Problem("hs113", hs113, [2, 3, 5, 5, 1, 2, 7, 3, 6, 10], (24.3062091 + 76 - 45) / 2,
             linear=LinearConstraint([[4, 5, 0, 0, 0, 0, -3, 9, 0, 0],
                                      [10, -8, 0, 0, 0, 0, -17, 2, 0, 0],
                                      [-8, 2, 0, 0, 0, 0, 0, 0, 5, -2]], ub=[105, 0, 12]),

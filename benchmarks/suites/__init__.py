@@ -1,7 +1,7 @@
 """The benchmarks. Each takes a `Track` and a seed, and returns a list of `Figure`."""
 
 from benchmarks import polyhedra
-from benchmarks.suites import accuracy, everyday, growth, projections, speed
+from benchmarks.suites import accuracy, everyday, growth, nonlinear, projections, speed
 
 SUITES = {
     "workloads": {
@@ -27,6 +27,7 @@ SUITES = {
         "polyhedra": polyhedra.nearest_points,
         "nist": accuracy.nist_runs,
         "classics": accuracy.classic_runs,
+        "nonlinear": nonlinear.hock_schittkowski,
     },
     "map": everyday.MAP,
     "growth": {

@@ -12,7 +12,7 @@ from lmsolve._sets.polyhedral import Box, NonNegative, Simplex
 
 
 def checked_sets(constraints: Any) -> list[ConvexSet]:
-    return as_sets(_reunited(constraints))
+    return as_sets(_reunited(constraints), allow_nonlinear=True)
 
 
 def may_score_poorly(constraints: Any) -> bool:

@@ -15,6 +15,7 @@ from lmsolve._linalg.matrices import column_norms
 from lmsolve._regions.compile import compile_region
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.custom import Oracle
+from lmsolve._sets.normalise import split_sets
 from lmsolve._sets.polyhedral import Box, Linear, NonNegative
 from lmsolve._status import Status
 from lmsolve._types import Array, Matrix
@@ -52,7 +53,7 @@ class _Search:
         self._problem = problem
         self._norms = column_norms(problem.B)
         self._reach = column_norms(problem.A) + self._norms
-        box = compile_region(problem.sets, problem.size).polyhedron
+        box = compile_region(split_sets(problem.sets)[0], problem.size).polyhedron
         # The signs that the set dictates, and any sign for a variable that B ignores.
         self.known = np.select([(box.lb >= 0) | (self._norms == 0), box.ub <= 0], [1.0, -1.0])
         self.is_open = self.known == 0

@@ -15,7 +15,7 @@ from lmsolve._fitting.easy.attempt import Attempt, easy_fit, may_be_easy
 from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
 from lmsolve._geometry.region import Region
-from lmsolve._regions.compile import compile_region
+from lmsolve._nonlinear.region import compile_constraints
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.api import solve_constrained
@@ -66,7 +66,7 @@ def estimate(
     residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
     easy = Attempt(0)
     if _are_bounds(constraints) and may_be_easy(method, jac, settings, data.y.size, n):
-        region = compile_region(constraints, n, box)
+        region = compile_constraints(constraints, start, box)
         limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
         easy = easy_fit(residuals, jac, start, limits, settings)
     if (result := easy.result) is None:
@@ -78,7 +78,7 @@ def estimate(
         result.nfev += easy.nfev
         if not result.success:
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
-        region = compile_region(constraints, n, box)
+        region = compile_constraints(constraints, result.x, box)
     if easy.assessment is None:
         slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
         jacobian, steps = slopes.jacobian, slopes.steps

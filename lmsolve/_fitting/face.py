@@ -13,11 +13,12 @@ from scipy.linalg import null_space, qr
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
+from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._types import Array
 
 _ROUNDING = 1e-11  # Of the terms of a constraint.
 _TOUCHING = 1e-6  # Of the reach: a solver may end this far from a constraint that holds it.
-_CURVED_TILT = 1e-8
+_CURVED_TILT, _DIFFERENCED_TILT = 1e-8, 1e-7  # Errors of normals from projections and differences.
 
 
 class Face(NamedTuple):
@@ -28,6 +29,10 @@ class Face(NamedTuple):
 
 def active_face(region: Region, x: Array, reach: Array) -> Face:
     """`reach` is the change in each variable alone that the data would just notice."""
+    least_tilt = 0.0
+    if isinstance(region, NonlinearRegion):
+        least_tilt = _DIFFERENCED_TILT if region.constraints.differences else 0.0
+        region = region.linearised(x).tangent_region
     n, rows = len(x), _active_rows(region.polyhedron, x, reach)
     directions, tilt, normals = [], [], []
     for block, is_curved in _blocks(region, rows):
@@ -39,7 +44,7 @@ def active_face(region: Region, x: Array, reach: Array) -> Face:
             along = _flat_face(across)
         directions.append(_widened(aligned(along, reach[block]).T, block, n))
         normals.append(_widened(across, block, n))
-        tilt += [_CURVED_TILT if is_curved and len(across) else 0.0] * along.shape[1]
+        tilt += [max(_CURVED_TILT * is_curved, least_tilt) if len(across) else 0.0] * along.shape[1]
     return Face(np.vstack(directions).T, np.array(tilt), np.vstack(normals))
 
 

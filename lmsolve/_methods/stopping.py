@@ -7,6 +7,7 @@ import numpy as np
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
+from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
@@ -72,6 +73,8 @@ class Tolerances:
         if step.damping or not abs(ratio - 1) < _LINEAR or self.is_tight or self._seeks_root:
             return None
         here = self._run.here
+        if isinstance(self._run.region, NonlinearRegion):  # The next subproblem has other rows.
+            return None
         if self._run.objective.loss is not None or here.cost == 0:
             return None
         if step.resolution:  # Its forces are too rough to test, so test that the model still holds.

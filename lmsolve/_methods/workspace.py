@@ -6,7 +6,10 @@ from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Run
 from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.watchdog import Watchdog
+from lmsolve._nonlinear.region import NonlinearRegion
+from lmsolve._nonlinear.stepper import FeasibleSQP
 from lmsolve._programs.choice import choose_stepper
+from lmsolve._programs.program import Method
 from lmsolve._types import Array
 
 
@@ -14,7 +17,11 @@ class Workspace:
     def __init__(self, run: Run, x_scale: Array | None) -> None:
         self.run = run
         self.algebra = choose_algebra(run.here.jacobian, not run.region.is_whole_space)
-        self.stepper = choose_stepper(run.region, self.algebra.system)
+        self.stepper: Method
+        if isinstance(run.region, NonlinearRegion):
+            self.stepper = FeasibleSQP(run.region, self.algebra.system)
+        else:
+            self.stepper = choose_stepper(run.region, self.algebra.system)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)
         self.tolerances = Tolerances(run, self.modeller, self.noise)

@@ -6,6 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.custom import Convex, is_cvxpy
+from lmsolve._sets.nonlinear import Nonlinear, from_scipy
 from lmsolve._sets.polyhedral import Box, Linear
 
 _FORMS = (
@@ -14,20 +15,44 @@ _FORMS = (
 )
 
 
-def as_sets(constraints: Any) -> list[ConvexSet]:
+def items_of(constraints: Any) -> list[Any]:
+    if isinstance(constraints, list | tuple):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
+
+
+def as_sets(constraints: Any, allow_nonlinear: bool = False) -> list[ConvexSet]:
     """Return the sets to intersect; bare cvxpy constraints make one `Convex` together."""
     sets: list[ConvexSet] = []
     bare: list[Any] = []
-    _collect(constraints, sets, bare)
+    for position, item in enumerate(items_of(constraints)):
+        _collect(item, sets, bare, position, allow_nonlinear)
     return [*sets, Convex(bare)] if bare else sets
 
 
-def _collect(given: Any, sets: list[ConvexSet], bare: list[Any]) -> None:
+def split_sets(constraints: Any) -> tuple[list[ConvexSet], list[Nonlinear]]:
+    """Return the convex sets, and the smooth constraints."""
+    sets = as_sets(constraints, allow_nonlinear=True)
+    smooth = [each for each in sets if isinstance(each, Nonlinear)]
+    return [each for each in sets if not isinstance(each, Nonlinear)], smooth
+
+
+def _collect(
+    given: Any, sets: list[ConvexSet], bare: list[Any], position: int, allow_nonlinear: bool
+) -> None:
+    if isinstance(given, NonlinearConstraint | dict | Nonlinear) and not allow_nonlinear:
+        raise TypeError(
+            "`constraints` holds a NonlinearConstraint or a constraint dict, which may not be "
+            "convex. Projections and the paper's methods need a convex set, since only then is the "
+            f'nearest point unique; a solve with `method="lm"` does not. {_FORMS}'
+        )
     if isinstance(given, ConvexSet):
         sets.append(given)
+    elif isinstance(given, NonlinearConstraint | dict):
+        sets.append(from_scipy(given, position))
     elif isinstance(given, list | tuple):
         for item in given:
-            _collect(item, sets, bare)
+            _collect(item, sets, bare, position, allow_nonlinear)
     elif is_cvxpy(given, "Constraint"):
         bare.append(given)
     elif given is not None:
@@ -39,11 +64,6 @@ def _converted(given: Any) -> ConvexSet:
         return Box(given.lb, given.ub)
     if isinstance(given, LinearConstraint):
         return Linear(given.A, given.lb, given.ub)
-    if isinstance(given, NonlinearConstraint | dict):
-        offender = "a constraint dict" if isinstance(given, dict) else "a NonlinearConstraint"
-        raise TypeError(
-            f"`constraints` holds {offender}, which cannot be checked for convexity. {_FORMS}"
-        )
     if isinstance(given, type):
         raise TypeError(
             f"`constraints` holds the class {given.__name__}; call it, as in `{given.__name__}()`."

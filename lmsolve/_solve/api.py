@@ -10,11 +10,14 @@ from scipy.optimize import OptimizeResult
 from lmsolve._errors import BackendError
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
+from lmsolve._nonlinear.region import compile_constraints
 from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
+from lmsolve._solve.multipliers import multipliers
 from lmsolve._solve.multistart import best_of_starts
+from lmsolve._solve.phase_one import feasible_start
 from lmsolve._solve.setup import Setup
 from lmsolve._solve.shapes import flat_constraints
 from lmsolve._status import Status
@@ -110,7 +113,9 @@ def solve_constrained(
     constraints : set or list of sets
         `Box`, `NonNegative`, `Linear`, `Simplex`, `Monotone`, `Ball`, `SecondOrderCone`, `PSD`,
         `Oracle`, `Convex`, SciPy's `Bounds` and `LinearConstraint`, cvxpy constraints, or a
-        function of a cvxpy variable that returns some. A list is the intersection.
+        function of a cvxpy variable that returns some. A list is the intersection. The default
+        method also takes SciPy's `NonlinearConstraint` and `minimize`'s dicts, which must be smooth
+        but need not be convex; `fun` is called only where they hold to 1e-9 of their terms.
     fatol : float or None
         Makes the call an equation, which succeeds only if ``norm(fun(x)) <= fatol``.
     options : dict or None
@@ -131,7 +136,7 @@ def solve_constrained(
     Raises
     ------
     InfeasibleError
-        If the set is empty.
+        If the set is empty, or a local search finds no point that meets smooth constraints.
     MemoryError
         If a Jacobian by differences cannot fit in memory. It is also a `ValueError`.
     RuntimeError
@@ -162,13 +167,18 @@ def solve_constrained(
     arguments.solver_hints(tr_solver, tr_options)
 
     def solve_from(x: Array) -> OptimizeResult:
-        is_outside = not region.contains(x)
-        x = region.project(x).x if is_outside else x
+        x, is_outside = feasible_start(region, x)
         run = setup.run_from(x, Objective(setup.function, robust_loss), region, limits)
-        return report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+        result = report.result_of(run, _ending_of(chosen.iterate, run), is_outside)
+        if chosen.multipliers:
+            result.multipliers = multipliers(run, constraints, box)
+        return result
 
     try:
-        region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
+        if chosen.needs_convexity:
+            region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
+        else:
+            region = compile_constraints(constraints, x, box)
         with setup, np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
             result = best_of_starts(solve_from, x, region, chosen.starts)
     except BackendError as error:

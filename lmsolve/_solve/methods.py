@@ -12,6 +12,7 @@ from lmsolve._methods.inexact_solve import LINEAR_SOLVERS
 from lmsolve._methods.run import Ending, Run
 from lmsolve._regions.compile import BACKENDS
 from lmsolve._residuals.function import in_callers_context
+from lmsolve._sets.base import flag
 from lmsolve._solve.arguments import known_keys, one_of
 from lmsolve._types import Array
 
@@ -25,6 +26,7 @@ _PAPERS_OPTIONS = {
     "projection": None,
     "projection_maxiter": None,
     "starts": None,
+    "multipliers": False,
 }
 _PAPERS_FATOL = 1e-6
 _PAPERS_CONDG_MAXITER = 100
@@ -36,7 +38,9 @@ class Method(NamedTuple):
     fatol: float | None = None
     backend: str = "auto"
     projection_maxiter: int | None = None
+    needs_convexity: bool = False
     starts: int | None = None
+    multipliers: bool = False
 
 
 def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
@@ -45,9 +49,12 @@ def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
         given = known_keys(options, "options", _PAPERS_OPTIONS)
         chosen = _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     else:
-        given = known_keys(options, "options", ("maxiter", "starts"))
+        given = known_keys(options, "options", ("maxiter", "starts", "multipliers"))
         chosen = Method(partial(levenberg_marquardt, x_scale=x_scale), given.get("maxiter"))
-    return chosen._replace(starts=_positive_count(given, "starts")) if given else chosen
+    if not given:
+        return chosen
+    multipliers = flag(given.get("multipliers", False), 'options["multipliers"]')
+    return chosen._replace(starts=_positive_count(given, "starts"), multipliers=multipliers)
 
 
 def _positive_count(options: dict[str, Any], key: str) -> int | None:
@@ -70,7 +77,9 @@ def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
         condg_maxiter=None if is_exact or backend else cap or _PAPERS_CONDG_MAXITER,
     )
     iterate = partial(inexact_levenberg_marquardt, settings=settings)
-    return Method(iterate, options["maxiter"], _PAPERS_FATOL, backend or "auto", cap)
+    return Method(
+        iterate, options["maxiter"], _PAPERS_FATOL, backend or "auto", cap, needs_convexity=True
+    )
 
 
 def _schedule(theta: Any) -> Callable[[int], float]:

@@ -1,0 +1,1 @@
+"""Smooth constraints that need not be convex: linearise them, step, and restore them."""

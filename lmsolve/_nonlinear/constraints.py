@@ -1,0 +1,82 @@
+"""A convex set and the smooth constraints on it, as limits on one vector of values."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._geometry.polyhedron import compact
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._nonlinear.function import ConstraintFunction
+from lmsolve._sets.base import ConvexSet
+from lmsolve._types import TINY, Array, Matrix
+
+_MOST_DENSE = 200  # Variables, up to which sparse bookkeeping costs more than it saves.
+# A relative tolerance cannot be met where all the terms vanish, as in x * y = 0.
+_LEAST_TERMS = 1e-4
+
+
+class Constraints:
+    """``lower <= values(x) <= upper``, for x in `convex`.
+
+    `intersect` compiles the convex set together with some more sets. The functions are first
+    called at x, which is in the convex set.
+    """
+
+    def __init__(
+        self,
+        functions: list[ConstraintFunction],
+        convex: Region,
+        intersect: Callable[[list[ConvexSet]], Region],
+        x: Array,
+    ) -> None:
+        self.functions, self.convex, self.intersect = functions, convex, intersect
+        values = [function.start(x) for function in functions]
+        self.first_values = np.concatenate(values)
+        ends = np.cumsum([len(part) for part in values]).tolist()
+        self._spans = list(map(slice, [0, *ends], ends))
+        self.lower = np.concatenate([function.lower for function in functions])
+        self.upper = np.concatenate([function.upper for function in functions])
+        self.is_equality = self.lower == self.upper
+        self.differences = [each.differences for each in functions if each.differences]
+        self.is_small = len(x) <= _MOST_DENSE
+        self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
+
+    def values(self, x: Array) -> Array:
+        return np.concatenate([function(x) for function in self.functions])
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        """Return an array, or a CSR array if it is large and sparse."""
+        blocks = [
+            function.jacobian(x, values[span])
+            for function, span in zip(self.functions, self._spans, strict=True)
+        ]
+        if self.is_small:
+            return np.concatenate([as_dense(block) for block in blocks])
+        return compact(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
+
+    def owner(self, row: int) -> ConvexSet:
+        """Return the declaration that a row comes from."""
+        return self.functions[sum(span.stop <= row for span in self._spans)].declared
+
+    def clipped(self, values: Array) -> Array:
+        return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def violation(self, values: Array) -> float:
+        worst = float(np.abs(values - self.clipped(values)).max(initial=0.0))
+        return worst if worst == worst else math.inf
+
+    def sizes(self, x: Array) -> Array:
+        """Return the greatest size that each variable has had, or 1 if it has had none."""
+        self._reach = np.maximum(self._reach, np.abs(x))
+        return self._reach + (self._reach == 0)
+
+    def terms(self, x: Array, values: Array, jacobian: Matrix) -> Array:
+        """Return the size of each constraint's terms, against which its error is measured."""
+        slopes = abs(jacobian)
+        # The floor falls with the constraint's own units, and does not rise with a far start.
+        floor = _LEAST_TERMS * np.minimum(slopes @ self.sizes(x), 1.0)
+        self._least_terms = np.fmax(self._least_terms, floor)
+        return slopes @ np.abs(x) + np.abs(self.clipped(values)) + self._least_terms

@@ -1,0 +1,89 @@
+"""Difference Jacobians of a constraint function, whose probes need keep only the bounds."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._linalg.matrices import row_sizes
+from lmsolve._residuals.grouping import ColumnGroups
+from lmsolve._residuals.probes import extrapolated, second_targets, within_bounds
+from lmsolve._types import EPS, Array, Matrix
+
+_FORWARD, _CENTRAL = EPS ** (1 / 2), EPS ** (1 / 3)  # Steps, as shares of a variable's size.
+_LEAST_EFFECT = 1e-2  # Of a row's terms. A variable with less loses too many digits to rounding.
+_UNCHANGED = 1e-7  # The relative error of a forward quotient, with some room.
+
+
+class ConstraintDifferences:
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        box: Polyhedron,
+        pattern: sp.csr_array | None,
+        is_central: bool,
+    ) -> None:
+        self._function, self._box, self.is_central = function, box, is_central
+        self._groups = None if pattern is None else ColumnGroups(pattern)
+        self._units = np.minimum(box.ub - box.lb, 1.0)  # The sizes of variables that show none.
+        self._least_sizes = np.zeros(len(box.lb))
+        self._linear: Matrix | None = None  # The first Jacobian, for as long as it holds.
+        self._is_first = True
+
+    def __call__(self, x: Array, values: Array) -> Matrix:
+        sizes = np.maximum(np.abs(x), self._least_sizes)
+        sizes = np.where(sizes > 0, sizes, self._units)
+        if self._linear is not None and self._still_holds(self._linear, x, values, sizes):
+            return self._linear
+        jacobian = self._differenced(x, values, sizes)
+        while np.count_nonzero(is_faint := self._is_faint(jacobian, x, values, sizes)):
+            sizes = np.where(
+                is_faint, np.minimum(np.maximum(1e2 * sizes, sizes**0.5), self._units), sizes
+            )
+            self._least_sizes[is_faint] = sizes[is_faint]
+            jacobian = self._differenced(x, values, sizes)
+        self._linear, self._is_first = jacobian if self._is_first else None, False
+        return jacobian
+
+    def _is_faint(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> Array:
+        """Return which variables are so near zero that their steps are lost in rounding."""
+        is_small = sizes < _LEAST_EFFECT * self._units
+        if not np.count_nonzero(is_small):
+            return is_small
+        terms = row_sizes(jacobian, x) + np.abs(values)
+        effects = (1 / np.where(terms > 0, terms, np.inf)) @ abs(jacobian) * sizes
+        return is_small & (effects < _LEAST_EFFECT / len(x))
+
+    def _still_holds(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> bool:
+        """Test a Jacobian by one probe in an irregular direction; a linear function passes."""
+        if self.is_central:
+            return False
+        steps = _FORWARD * sizes * np.sin(np.arange(1.0, len(x) + 1) ** 2)
+        probe = within_bounds(x, steps, self._box.lb, self._box.ub)
+        errors = np.abs(self._function(probe) - values - jacobian @ (probe - x))
+        return bool((errors <= _UNCHANGED * row_sizes(jacobian, steps)).all())
+
+    def _differenced(self, x: Array, values: Array, sizes: Array) -> Matrix:
+        box, groups = self._box, self._groups
+        steps = (_CENTRAL if self.is_central else _FORWARD) * sizes
+        targets = within_bounds(x, steps, box.lb, box.ub) if box.has_bounds else x + steps
+        entries = self._quotients(x, values, targets)
+        if self.is_central:
+            others = second_targets(x, targets, box.lb, box.ub)
+            ratios = ((others - x) / (targets - x))[groups.pattern.indices if groups else ...]
+            entries = extrapolated(entries, self._quotients(x, values, others), ratios)
+        return groups.matrix(entries) if groups else entries
+
+    def _quotients(self, x: Array, values: Array, targets: Array) -> Array:
+        """Return the dense Jacobian, or the entries of the pattern. A fixed variable gets zeros."""
+        groups, steps = self._groups, np.where(targets == x, np.inf, targets - x)
+        if groups is not None:
+            probes = (np.where(groups.of_column == k, targets, x) for k in range(groups.count))
+            changes = np.array([self._function(probe) for probe in probes]) - values
+            return groups.entries(changes) / steps[groups.pattern.indices]
+        probe, probed = x.copy(), np.empty((len(values), len(x)))
+        for j in range(len(x)):
+            probe[j] = targets[j]
+            probed[:, j], probe[j] = self._function(probe), x[j]
+        return (probed - values[:, None]) / steps

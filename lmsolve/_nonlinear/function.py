@@ -1,0 +1,100 @@
+"""One of the user's constraint functions: checked calls, and its Jacobian."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from lmsolve._checks import real_copy
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._linalg.matrices import as_dense
+from lmsolve._nonlinear.differences import ConstraintDifferences
+from lmsolve._residuals.function import in_callers_context
+from lmsolve._sets.nonlinear import Nonlinear
+from lmsolve._sets.selection import selected
+from lmsolve._types import Array, Matrix
+
+
+class ConstraintFunction:
+    """Make it before changing `numpy.errstate`, and call `start` before anything else."""
+
+    def __init__(self, declared: Nonlinear, box: Polyhedron) -> None:
+        self.declared, self._box, self._n = declared, box, len(box.lb)
+        self._variables = selected(declared.selections, self._n, declared)
+        self._fun = in_callers_context(declared.fun)
+        self._jac = in_callers_context(declared.jac) if callable(declared.jac) else None
+        self._size: int | None = None
+        self.differences: ConstraintDifferences | None = None
+
+    def start(self, x: Array) -> Array:
+        """Return the first values, from which the limits and the Jacobian get their shapes."""
+        declared, values = self.declared, self(x)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"In {declared}, `fun` returns NaN or infinity at the start. Choose an `x0` at "
+                "which it is defined, and give `bounds` that keep it so."
+            )
+        self._size = size = len(values)
+        for limit in declared.lb, declared.ub:
+            if not isinstance(limit, float) and len(limit) not in (1, size):
+                raise ValueError(
+                    f"In {declared}, `fun` returns {size} values but the limits have {len(limit)}; "
+                    "give one number, or one for each value."
+                )
+        self.lower, self.upper = np.full(size, declared.lb), np.full(size, declared.ub)
+        if self._jac is None:
+            pattern = declared.sparsity
+            if pattern is not None:
+                pattern = sp.csr_array(self._widened(pattern, "finite_diff_jac_sparsity") != 0)
+            is_central = declared.jac != "2-point"
+            self.differences = ConstraintDifferences(self, self._box, pattern, is_central)
+        return values
+
+    def __call__(self, x: Array) -> Array:
+        output = self._fun(x[self._variables], *self.declared.args)
+        if isinstance(output, float):
+            values = np.array([output])
+        elif output is None:
+            raise ValueError(f"In {self.declared}, `fun` returned None; it must return numbers.")
+        else:
+            values = self._real(output, "fun(x)").ravel()
+        if self._size is not None and len(values) != self._size:
+            raise ValueError(
+                f"In {self.declared}, `fun` returned {len(values)} values after {self._size}; "
+                "their number must not change."
+            )
+        return values
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        if self._jac is not None:
+            return self._widened(self._jac(x[self._variables], *self.declared.args), "jac(x)")
+        assert self.differences is not None
+        return self.differences(x, values)
+
+    def _widened(self, given: Matrix, name: str) -> Matrix:
+        """Return an array or a CSR array, with a column for every variable of the problem."""
+        shape = self._size, len(self._variables)
+        if isinstance(given, LinearOperator):
+            given = as_dense(given)
+        if not isinstance(given, np.ndarray) and sp.issparse(given):
+            rows = sp.csr_array(given.reshape(1, -1) if given.ndim == 1 else given, copy=True)
+            rows.data = self._real(rows.data, name)
+        else:
+            rows = self._real(given, name)
+            if rows.ndim < 2:
+                rows = rows.reshape((-1, 1) if shape[1] == 1 else (1, -1))
+        if rows.shape != shape:
+            raise ValueError(
+                f"In {self.declared}, `{name}` has shape {rows.shape}, but must have {shape}: a "
+                "row for each value of `fun` and a column for each variable."
+            )
+        if not self.declared.selections:
+            return rows
+        return rows @ sp.eye_array(self._n, format="csr")[self._variables]
+
+    def _real(self, output: Matrix, name: str) -> Array:
+        if type(output) is np.ndarray and output.dtype == float:
+            return output.copy()
+        try:
+            return real_copy(output, name)
+        except ValueError as error:
+            raise ValueError(f"In {self.declared}, {error}") from None
