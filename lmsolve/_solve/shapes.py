@@ -41,6 +41,7 @@ def flat_constraints(given: Any, shape: Shape) -> Any:
     if isinstance(given, NonlinearConstraint):
         flat = copy.copy(given)
         vars(flat).update(_flat_functions(vars(given), shape))
+        flat.lb, flat.ub = (np.ravel(s) if np.ndim(s) > 1 else s for s in (given.lb, given.ub))
         return flat
     if callable(given) and not isinstance(given, type):
         return _flat_set(Convex(given), shape)

@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, OptimizeWarning
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lmsolve as lm
+from lmsolve._solve.shapes import flat_constraints
 from tests.problems import START, decay
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -53,6 +54,24 @@ def test_bounds_broadcast(ub):
 def test_a_cvxpy_function_sees_the_shape(wrap):
     result = nearest(constraints=wrap(lambda X: [cp.sum(X, axis=0) == 0, X[0, 2] >= 0]))
     assert_allclose(result.x, [[2.5, -2.5, 0], [-2.5, 2.5, 0]], atol=1e-7)
+
+
+def test_constraint_functions_see_the_shape():
+    shaped = [
+        NonlinearConstraint(lambda X: X[:, 1:], np.zeros((2, 2)), np.inf),
+        {
+            "type": "ineq",
+            "fun": lambda X, most: most - X[0, 0],
+            "jac": lambda X, most: [[-1.0, 0, 0], [0, 0, 0]],
+            "args": (1,),
+        },
+    ]
+    found = scipy.optimize.minimize(
+        lambda x: np.sum((x - TARGET.ravel()) ** 2),
+        np.zeros(6),
+        constraints=flat_constraints(shaped, (2, 3)),
+    )
+    assert_allclose(found.x, [1, 0, 0.5, -2, 4, 1.5], atol=1e-5)
 
 
 def test_an_oracle_sees_the_shape():
