@@ -10,14 +10,19 @@ FASTER, SLOWER, _GREY = "#2b7bba", "#d1452b", "#666666"
 
 
 def _draw_bar(axes, place, row):
-    beside = {"transform": axes.get_yaxis_transform(), "va": "center"}
+    beside = {
+        "xy": (1, place),
+        "xycoords": axes.get_yaxis_transform(),
+        "textcoords": "offset points",
+        "va": "center",
+    }
     if row.faults:
-        axes.text(1.02, place, "failed", weight="bold", color=SLOWER, **beside)
+        axes.annotate("failed", xytext=(8, 0), weight="bold", color=SLOWER, **beside)
     else:
         colour = FASTER if row.median >= 1 else SLOWER
         axes.barh(place, row.median - 1, 0.66, left=1, color=colour)
-        axes.text(1.02, place, f"{ratio(row)}x", weight="bold", color=colour, **beside)
-    axes.text(1.16, place, row.against, color=_GREY, size=9, **beside)
+        axes.annotate(f"{ratio(row)}x", xytext=(8, 0), weight="bold", color=colour, **beside)
+    axes.annotate(row.against, xytext=(56, 0), color=_GREY, size=9, **beside)
 
 
 def draw(results, path):

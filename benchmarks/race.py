@@ -16,6 +16,7 @@ from benchmarks.records import AS_FAST, Entry, Figure
 
 TIGHTEST = 14
 TIME_LIMIT = 25.0
+BRIEF_LIMIT = 1.5  # With `enough`: past this, a peer needs only to be twice as slow to be stopped.
 WARM_UP = 0.1  # Seconds that a first call may lose to page faults, beyond any share of a limit.
 ROUNDS = 3
 
@@ -115,8 +116,9 @@ class Track:
             if mine.attempt():
                 judge(mine.answer[0])
                 mine.warm()
-                if enough and not self.slow_peers:
-                    limit = min(limit, enough * mine.entry.seconds + 3 * WARM_UP)
+            if enough and not self.slow_peers:
+                seconds = mine.entry.seconds or 0.0
+                limit = min(enough * seconds, max(2 * seconds, BRIEF_LIMIT)) + 3 * WARM_UP
             others = []
             for peer in peers:
                 verdict = peer.judge or judge

@@ -6,6 +6,18 @@ from benchmarks.markdown import table
 from benchmarks.records import AS_FAST
 from benchmarks.results import Series, series
 
+_METHOD = """\
+Contenders run in turn, each in its own process, under limits on time and memory. lmsolve is at
+its defaults, and declaring its constraints is part of its time. All get exact derivatives unless
+the job is one without them. A peer's tolerance is tightened tenfold until its answer counts, and
+the fastest peer is timed on one BLAS thread and on all, and gets the better time. A peer is
+stopped once it has taken twice as long as another. A ratio marked > is a bound, since every peer
+was stopped.
+
+An answer counts if its cost is within 1e-6 of the best, or its residual is within `fatol`, and
+if it is feasible to 1e-7. A peer may be infeasible by 1e-5, if that does not lower its cost.
+Values are medians over the seeds, with their range. A floor solves nothing: it is a yardstick."""
+
 
 def number(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
@@ -102,7 +114,7 @@ def summary(results):
     for name, layout in ("speed", _speed), ("accuracy", _plain), ("growth", _plain):
         if rows := [row for row in series(results) if row.table == name]:
             parts += [f"## {name.capitalize()}", layout(rows)]
-    return "\n\n".join([*parts, "## Hardware and versions", *_conditions(results)]) + "\n"
+    return "\n\n".join([*parts, "## Method", _METHOD, *_conditions(results)]) + "\n"
 
 
 def targets(results):

@@ -45,7 +45,7 @@ def nist_runs(track, seed):
 
     note = "at its defaults, and not held to 4 digits"
     peers = [
-        Peer(name, partial(_differences, runs, peer), None, unjudged, note, aside=name == "MINPACK")
+        Peer(name, partial(_differences, runs, peer), None, unjudged, note)
         for name, peer in _PEERS.items()
     ]
     ours = partial(_differences, runs, lmsolve.solve_constrained)

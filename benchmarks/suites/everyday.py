@@ -63,10 +63,10 @@ APPLICATIONS = _listed(
 
 def _peers_of_cell(set_name, jacobian):
     if set_name == "box":
-        return ["nnls"] * (jacobian in grid.DENSE) + ["L-BFGS-B", "OSQP", "PIQP", "least_squares"]
+        return ["nnls"] * (jacobian in grid.DENSE) + ["L-BFGS-B", "PIQP", "least_squares"]
     if set_name in ("ball-and-box", "psd-and-rows"):
         return ["SCS", "Clarabel"]
-    return ["OSQP", "PIQP", "Clarabel"]
+    return ["PIQP", "OSQP"]
 
 
 def cell(set_name, jacobian, size, track, seed):
