@@ -15,7 +15,6 @@ from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lmsolve as lm
-from lmsolve._solve.shapes import flat_constraints
 from tests.problems import START, decay
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -66,12 +65,7 @@ def test_constraint_functions_see_the_shape():
             "args": (1,),
         },
     ]
-    found = scipy.optimize.minimize(
-        lambda x: np.sum((x - TARGET.ravel()) ** 2),
-        np.zeros(6),
-        constraints=flat_constraints(shaped, (2, 3)),
-    )
-    assert_allclose(found.x, [1, 0, 0.5, -2, 4, 1.5], atol=1e-5)
+    assert_allclose(nearest(constraints=shaped).x, [[1, 0, 0.5], [-2, 4, 1.5]], atol=1e-7)
 
 
 def test_an_oracle_sees_the_shape():

@@ -62,6 +62,16 @@ def test_the_starts_are_distinct_points_of_the_set(constraints):
     assert np.ptp(fun.points) > (20 if isinstance(constraints, lm.Ball) else 0.5)
 
 
+def test_starts_keep_to_a_nonlinear_constraint():
+    fun, circle = (
+        Recorded(lambda x: [x[0] + 0.1, 2 * x[1]]),
+        {"type": "eq", "fun": lambda x: x @ x - 1},
+    )
+    result = lm.solve_constrained(fun, [1.0, 0.1], constraints=circle, options={"starts": 8})
+    assert_allclose([each["x"] for each in result.minima], [[-1, 0], [1, 0]], atol=1e-5)
+    assert_allclose(np.linalg.norm(fun.points, axis=1), 1, rtol=1e-8)
+
+
 def test_it_stops_at_the_first_root():
     alone = lm.solve_constrained(himmelblau, [1, 1], fatol=1e-9)
     result = lm.solve_constrained(himmelblau, [1, 1], fatol=1e-9, options={"starts": 9})
