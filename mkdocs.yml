@@ -18,6 +18,7 @@ nav:
       - docs/from-scipy.md
       - docs/statuses.md
       - docs/fitting.md
+      - docs/many-fits.md
       - docs/estimator.md
       - docs/complementarity.md
       - docs/inexact-projections.md

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from lmsolve._batch.api import fit_many
+from lmsolve._batch.result import Fits
 from lmsolve._cave import solve_cave
 from lmsolve._complementarity.api import solve_complementarity
 from lmsolve._errors import InfeasibleError
@@ -25,6 +27,7 @@ __all__ = [
     "CAVERegressor",
     "Convex",
     "Fit",
+    "Fits",
     "InfeasibleError",
     "Linear",
     "Monotone",
@@ -37,6 +40,7 @@ __all__ = [
     "Status",
     "curve_fit",
     "fit",
+    "fit_many",
     "project",
     "solve_cave",
     "solve_complementarity",

@@ -19,7 +19,9 @@ DISTRIBUTION_OF = {"sklearn": "scikit-learn", "distributed": "dask"}
 # From the top down. A module may import from its own entry and from the rows below it.
 LAYERS = [
     ["__init__"],
-    ["_estimator", "_fitting", "_complementarity"],
+    ["_estimator"],
+    ["_batch"],
+    ["_fitting", "_complementarity"],
     ["_cave"],
     ["_solve"],
     ["_methods"],
@@ -106,7 +108,7 @@ def test_imports_point_down_the_layers():
 
 
 def test_the_package_declares_just_what_it_imports():
-    assert third_party("lmsolve") == declared("plot")
+    assert third_party("lmsolve") == declared("plot") | declared("dask")
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def chosen_abs_term(abs_term: str | None, shape: tuple[int, int]) -> str | None:
         warnings.warn(
             "X is square, so the model is the absolute value equation X @ coef - abs(coef) = y. "
             'Pass abs_term="identity" to confirm that, or abs_term=None for linear regression.',
-            stacklevel=3,
+            stacklevel=4,
         )
         return "identity"
     if abs_term == "identity" and m != p:

@@ -1,4 +1,4 @@
-"""One target's fit, as calls of the solver."""
+"""The targets' fits, as calls of the solver."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from lmsolve._batch.domain import domain_of
+from lmsolve._batch.linear import solve_targets
 from lmsolve._cave import solve_cave
 from lmsolve._estimator.design import Design
 from lmsolve._linalg.matrices import as_dense, column_norms
@@ -17,6 +19,8 @@ from lmsolve._types import EPS, Array, Matrix
 PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
 _CONVEX_LOSSES = ("linear", "soft_l1", "huber")
 _MOST_TO_BREAK_TIES = 500  # Variables.
+_LEAST_TOGETHER = 4  # Targets. Fewer do not repay the set-up.
+_MOST_TOGETHER = 200  # Coefficients, beyond which the single solver's overhead no longer matters.
 _FAINT_RIDGE = 1e-3  # Of each column's norm.
 
 
@@ -99,6 +103,20 @@ class Problem:
         )
         self.nit += result.nit
         return result
+
+
+def solve_together(
+    design: Design, sets: list[ConvexSet], max_iter: int
+) -> tuple[Array, Array, int]:
+    """Return the targets that one vectorised linear solve settles, their x, and its steps."""
+    is_worthwhile = design.targets.shape[1] >= _LEAST_TOGETHER and design.n <= _MOST_TOGETHER
+    if is_worthwhile and isinstance(design.A, np.ndarray) and design.A.shape[1] == design.n:
+        with np.errstate(all="ignore"):
+            if domain := domain_of(sets, design.n):
+                x, steps = solve_targets(domain, design.A, design.targets)
+                solved = np.flatnonzero(~np.isnan(x).any(axis=1) & (steps <= max_iter))
+                return solved, x[solved], steps
+    return np.empty(0, int), np.empty((0, design.n)), 0
 
 
 def _weighted(loss: Any, weights: Array) -> str | Callable[[Array], Array]:

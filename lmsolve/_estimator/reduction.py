@@ -13,6 +13,7 @@ from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._types import EPS, Array, Matrix
 
 _BLOCK = 100_000  # Entries, so that a block stays in the cache between its copy and its product.
+_SAMPLED_ROWS = 100
 _WORST_GRAM = 1e7  # The Gram matrix's condition number, which multiplies the rounding in coef.
 _SMALL_TRIANGLE = 250_000  # Entries.
 _MOST_WORK_ON_SPARSE = 2e10  # Operations of a dense QR.
@@ -61,16 +62,68 @@ class Table(NamedTuple):
         return sp.diags_array(self.roots) @ matrix, self.roots[:, None] * (self.Y - self.y_shift)
 
 
-def triangle(table: Table) -> Array | None:
-    """Return ``[R, Q.T @ Y]`` for the table's QR factors, or None if it had better stay sparse."""
+class Triangle(NamedTuple):
+    """It stands for the rows of a table: ``top`` is ``[R, Q.T @ Y]`` for the table's QR factors."""
+
+    top: Array
+    has_ones: bool
+    x_shift: Array
+    y_shift: Array
+
+    @property
+    def width(self) -> int:
+        return self.has_ones + len(self.x_shift)
+
+
+def shifts(X: Matrix, Y: Array, weights: Array | None, has_intercept: bool) -> tuple[Array, Array]:
+    """Return a typical row, which the intercept absorbs, so that a huge mean costs no digits.
+
+    The median of a few rows needs no pass over X, and leaves a constant column exactly zero.
+    """
+    x_shift = np.zeros(X.shape[1])
+    if not has_intercept:
+        return x_shift, np.zeros(Y.shape[1])
+    counted = np.arange(len(Y)) if weights is None else weights.nonzero()[0]
+    rows = counted[:: max(len(counted) // _SAMPLED_ROWS, 1)]
+    sample, columns = X[rows], np.arange(X.shape[1])
+    if sp.issparse(X):  # Shifting any other column would fill it.
+        columns = columns[(X != 0).T @ np.ones(len(Y)) > len(Y) / 2]
+    sample = as_dense(sample[:, columns]).astype(float)
+    middle = np.median(sample, axis=0)
+    # Where no column's mean outweighs its spread, X can be used as it is, with no copy.
+    if (np.abs(middle) > 3 * np.median(np.abs(sample - middle), axis=0)).any():
+        x_shift[columns] = middle
+    few = rows[:: len(rows) // 5 + 1] if Y.shape[1] > _SAMPLED_ROWS else rows  # Medians are slow.
+    return x_shift, np.median(Y[few], axis=0)
+
+
+def triangle(table: Table) -> Triangle | None:
+    """Return None if the table had better stay sparse."""
     m, width, is_sparse = len(table.Y), table.width, sp.issparse(table.X)
     if is_sparse and min(m, width) * width > max(_SMALL_TRIANGLE, 4 * table.X.nnz):
         return None
     if m > width and (found := _by_gram(table)) is not None:
-        return found
+        return Triangle(found, table.has_ones, table.x_shift, table.y_shift)
     if is_sparse and m * width * min(m, width) > _MOST_WORK_ON_SPARSE:
         return None
-    return _without_rounding(_by_qr(table), table)
+    return without_rounding(Triangle(_by_qr(table), table.has_ones, table.x_shift, table.y_shift))
+
+
+def whole_triangle(table: Table) -> Triangle:
+    """Keep every direction, since other rows may yet show that it is more than rounding."""
+    top = _by_gram(table) if len(table.Y) > table.width else None
+    top = _by_qr(table) if top is None else top
+    return Triangle(top, table.has_ones, table.x_shift, table.y_shift)
+
+
+def merged(parts: list[Triangle]) -> Triangle:
+    """Return the triangle of all the parts' rows, with the shifts of the first."""
+    first, tops = parts[0], [part.top.copy() for part in parts]
+    if first.has_ones:  # A shift changes only the first row, since no other has any of the ones.
+        for part, top in zip(parts, tops, strict=True):
+            change = np.append(part.x_shift - first.x_shift, part.y_shift - first.y_shift)
+            top[0, 1:] += top[0, 0] * change
+    return first._replace(top=qr(np.vstack(tops), mode="raw")[1][: first.width])
 
 
 def _by_gram(table: Table) -> Array | None:
@@ -136,12 +189,14 @@ def _by_qr(table: Table) -> Array:
     return top
 
 
-def _without_rounding(top: Array, table: Table) -> Array:
+def without_rounding(found: Triangle) -> Triangle:
     """Drop the directions in which X is only rounding, lest huge coefficients fit y with them."""
-    first, width = int(table.has_ones), table.width
+    top, first, width = found.top, int(found.has_ones), found.width
     # A column is rounded relative to its size before the shift.
-    sizes = column_norms(top[:, first:width]) + abs(top[0, 0] * table.x_shift)
+    sizes = column_norms(top[:, first:width]) + abs(top[0, 0] * found.x_shift)
     scaled = top[first:, first:width] / (sizes + (sizes == 0))
     basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
     is_real = values > 20 * EPS * np.sqrt(width)
-    return top if is_real.all() else np.vstack([top[:first], basis[:, is_real].T @ top[first:]])
+    if is_real.all():
+        return found
+    return found._replace(top=np.vstack([top[:first], basis[:, is_real].T @ top[first:]]))

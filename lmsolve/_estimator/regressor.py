@@ -11,14 +11,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from lmsolve._batch.lazy import is_lazy
 from lmsolve._checks import real_array
 from lmsolve._estimator import arguments
+from lmsolve._estimator.chunks import predict_chunks, reduce_chunks
 from lmsolve._estimator.constraints import checked_sets, may_score_poorly
-from lmsolve._estimator.design import make_design
-from lmsolve._estimator.problem import PAPERS_METHODS, Problem
+from lmsolve._estimator.design import make_design, reduced_rows
+from lmsolve._estimator.problem import PAPERS_METHODS, Problem, solve_together
+from lmsolve._estimator.reduction import Table, Triangle, without_rounding
 from lmsolve._estimator.signs import fit_with_abs
+from lmsolve._sets.names import with_positions
 from lmsolve._status import Status
 from lmsolve._types import Array
+
+# The checked y, the model, the rows to fit, and the weights that a robust loss needs.
+_Reading = tuple[Any, str | None, Table | Triangle, Array]
 
 
 class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -30,7 +37,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     constraints : set or list of sets
-        The set for the coefficients of each target, as for `solve_constrained`.
+        The set for the coefficients of each target, as for `solve_constrained`. `.on(names)`
+        selects a DataFrame's columns.
     abs_term : {"auto", "identity", "columns"} or None
         The model. None is ``X @ coef + intercept``. "identity" is ``X @ coef - abs(coef)``, for a
         square X. "columns" is ``A @ coef - B @ abs(coef) + intercept``, where X is ``[A, B]``.
@@ -106,7 +114,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array_like or sparse array, shape (n_samples, n_features)
+        X : array_like, sparse array or Dask array, shape (n_samples, n_features)
+            With the linear loss, a tall Dask array is reduced chunk by chunk.
         y : array_like, shape (n_samples,) or (n_samples, n_targets)
         sample_weight : array_like, shape (n_samples,)
             Each multiplies its row's loss, so a weight of 2 is the same as a repeated row.
@@ -118,21 +127,18 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         arguments.check_parameters(self.get_params(deep=False))
         sets = checked_sets(self.constraints)
-        X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
-        if sp.issparse(X):  # SciPy would put the caller's entries in order, in place.
-            X = sp.csr_array(X, dtype=float, copy=not X.has_canonical_format)
-        Y = real_array(y.toarray() if sp.issparse(y) else y, "y").reshape(X.shape[0], -1)
-        weights = arguments.checked_weights(sample_weight, len(Y))
-        abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
-        has_intercept = bool(self.fit_intercept) and abs_term != "identity"
-        design = make_design(
-            X, Y, weights, abs_term, has_intercept, self.alpha, may_reduce=self.loss == "linear"
-        )
-        weights = np.broadcast_to(1.0, len(Y)) if weights is None else weights
+        if self._can_stay_chunked(X, y):
+            y, abs_term, rows, weights = self._read_chunks(X, y, sample_weight)
+        else:
+            y, abs_term, rows, weights = self._read(X, y, sample_weight)
+        design = make_design(rows, abs_term, self.alpha)
+        if hasattr(self, "feature_names_in_"):
+            sets = with_positions(sets, list(self.feature_names_in_[: design.n]))
+        count = design.targets.shape[1]
         settings = {name: getattr(self, name) for name in _SOLVER_SETTINGS}
 
         # Each row is a target's intercept, less the offsets' share, and then its coefficients.
-        found, counts = np.zeros((Y.shape[1], 1 + design.n)), np.ones(Y.shape[1], dtype=int)
+        found, counts = np.zeros((count, 1 + design.n)), np.ones(count, dtype=int)
         coef = found[:, 1:]
 
         def offsets() -> Array:
@@ -142,7 +148,12 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if is_warm:
             coef[:] = self.coef_
             found[:, 0] = (self.intercept_ - offsets()) * (design.A.shape[1] > design.n)
-        for target, x in enumerate(found[:, -design.A.shape[1] :]):
+        left = np.arange(count)
+        if abs_term is None and self.loss == "linear" and self.method not in PAPERS_METHODS:
+            solved, solutions, steps = solve_together(design, sets, self.max_iter)
+            coef[solved], counts[solved], left = solutions, steps, np.delete(left, solved)
+        for target in left.tolist():
+            x = found[target, -design.A.shape[1] :]
             problem = Problem(design, target, sets, weights=weights, **settings)
             if abs_term is None:
                 result = problem.solve_linear(design.A, x, is_cold=not is_warm)
@@ -159,9 +170,44 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_iter_ = counts if y.ndim == 2 else counts.item()
         return self
 
-    def predict(self, X: Any) -> Array:
-        """Return the model's value for each row of X, with a column a target if y had them."""
+    def _can_stay_chunked(self, X: Any, y: Any) -> bool:
+        if not is_lazy(X) or X.ndim != 2 or y is None or sp.issparse(y):
+            return False
+        return self.loss == "linear" and X.shape[0] > X.shape[1] > 0  # Not if a size is unknown.
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> _Reading:
+        X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
+        if sp.issparse(X):  # SciPy would put the caller's entries in order, in place.
+            X = sp.csr_array(X, dtype=float, copy=not X.has_canonical_format)
+        Y = real_array(y.toarray() if sp.issparse(y) else y, "y").reshape(X.shape[0], -1)
+        weights = arguments.checked_weights(sample_weight, len(Y))
+        abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
+        has_intercept = bool(self.fit_intercept) and abs_term != "identity"
+        may_reduce = self.loss == "linear" and abs_term != "identity"
+        rows = reduced_rows(X, Y, weights, has_intercept, may_reduce)
+        return y, abs_term, rows, np.broadcast_to(1.0, len(Y)) if weights is None else weights
+
+    def _read_chunks(self, X: Any, y: Any, sample_weight: Any) -> _Reading:
+        validate_data(self, X, skip_check_array=True)
+        m, y = X.shape[0], y if is_lazy(y) else real_array(y, "y")
+        if y.ndim not in (1, 2) or y.shape[0] != m or y.size == 0:
+            raise ValueError(f"`y` has shape {y.shape}, but must have a row for each of X's {m}.")
+        if not (is_lazy(sample_weight) and sample_weight.shape == (m,)):
+            sample_weight = arguments.checked_weights(sample_weight, m)
+        abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
+        Y = y if y.ndim == 2 else y[:, None]
+        rows = without_rounding(reduce_chunks(X, Y, sample_weight, bool(self.fit_intercept)))
+        return y, abs_term, rows, np.empty(0)
+
+    def predict(self, X: Any) -> Any:
+        """Return the model's value for each row of X, with a column a target if y had them.
+
+        For a Dask array the result is one too, and nothing runs until it is computed.
+        """
         check_is_fitted(self, "coef_")
+        if is_lazy(X) and X.ndim == 2 and self.abs_term_ != "identity":
+            validate_data(self, X, skip_check_array=True, reset=False)
+            return predict_chunks(X, _multipliers(self.coef_, self.abs_term_), self.intercept_)
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
         linear = X @ _multipliers(self.coef_, self.abs_term_).T + self.intercept_
         if self.abs_term_ != "identity":

@@ -77,7 +77,9 @@ def estimate(
         )
         result.nfev += easy.nfev
         if not result.success:
-            raise RuntimeError(f"Optimal parameters not found: {result.message}")
+            error = RuntimeError(f"Optimal parameters not found: {result.message}")
+            vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
+            raise error
         region = compile_constraints(constraints, result.x, box)
     if easy.assessment is None:
         slopes, found, misfit = assess(residuals, jac, region, start, result, settings)

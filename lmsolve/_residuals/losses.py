@@ -45,6 +45,11 @@ class RobustLoss:
             return np.inf
         return float(0.5 * self._f_scale**2 * self._rho((f / self._f_scale) ** 2)[0].sum())
 
+    def costs(self, f: Array) -> Array:
+        """Return the cost of each row of residuals, under a loss that acts on each alone."""
+        totals = 0.5 * self._f_scale**2 * self._rho((f / self._f_scale) ** 2)[0].sum(axis=1)
+        return np.where(np.isfinite(f).all(axis=1), totals, np.inf)
+
     def weights(self, f: Array) -> tuple[Array, Array]:
         """Return the cost's slope in each residual, over that residual, and its curvature."""
         z = (f / self._f_scale) ** 2

@@ -1,0 +1,69 @@
+"""The covariances of a block of fits on their active faces, and whether they can be trusted."""
+
+import numpy as np
+
+from lmsolve._batch.descent import Descents
+from lmsolve._batch.stacks import diagonals, dots, inverses, outers
+from lmsolve._types import EPS, Array
+
+# The Jacobian's relative error, as inversion magnifies it. The standard errors are about this
+# uncertain at worst, and the cost is within its square of the least.
+_MOST_ERROR = 5e-4
+_MOST_INFLATION = 1e10  # Of a variance by the other parameters; the rounding of J.T @ J follows it.
+_PARALLEL = 1e-13  # The squared sine of the angle below which two normals are one.
+
+
+def covariances(descents: Descents, absolute_sigma: bool) -> tuple[Array, Array, Array]:
+    """Return the fits that converged beyond doubt, their covariances and degrees of freedom."""
+    objectives, domain = descents.objectives, descents.domain
+    fits = ((descents.status > 0) & (objectives.counts > len(domain.free))).nonzero()[0]
+    norms = np.sqrt(diagonals(descents.hessian)[fits])
+    hessian = descents.hessian[fits] / outers(norms)
+    inverse = inverses(hessian)
+    is_sound = _is_sound(descents, fits, norms, diagonals(inverse))
+    fits, norms = fits[is_sound], norms[is_sound]
+    hessian, inverse = hessian[is_sound], inverse[is_sound]
+
+    # No fit beats rounding.
+    misfit = np.maximum(np.sqrt(2 * descents.cost[fits]), 0.25 * EPS * objectives.data_norms[fits])
+    noticed = np.maximum(misfit, 1e-6 * descents.magnitude[fits]) / objectives.counts[fits] ** 0.5
+    reach = np.minimum(noticed[:, None] / norms, descents.sizes(fits))
+    normals = domain.normals(descents.x[fits], reach) / norms[:, None]
+    touching = normals.any(axis=(1, 2))
+    along, rank = _tangent_projectors(normals[touching])
+    across = np.eye(len(domain.free)) - along
+    inverse[touching] = along @ inverses(along @ hessian[touching] @ along + across) @ along
+    dof = objectives.counts[fits] - len(domain.free)
+    dof[touching] += len(domain.free) - rank
+
+    directions = domain.basis / norms[:, None]
+    is_held = np.tile(~domain.basis.any(axis=1), (len(fits), 1))
+    whole, left = directions[touching], directions[touching] @ along
+    is_held[touching] = dots(left, left) <= _PARALLEL * dots(whole, whole)
+    directions[is_held] = 0.0
+    covariance = directions @ inverse @ directions.mT
+    if not absolute_sigma:
+        covariance *= (misfit**2 / dof)[:, None, None]
+    diagonals(covariance)[is_held] = np.nan
+    return fits, covariance, dof
+
+
+def _is_sound(descents: Descents, fits: Array, norms: Array, inflation: Array) -> Array:
+    """The data must see every direction, even across the face, which could hide a flat valley."""
+    objectives = descents.objectives
+    is_sound = (inflation.min(axis=1) > 0) & (inflation.max(axis=1) < _MOST_INFLATION)
+    if not objectives.is_differenced:
+        return is_sound
+    steps = descents.steps[fits]
+    errors = objectives.difference_errors(fits, descents.x[fits], descents.values, steps)
+    errors = np.maximum(errors, 0.25 * EPS * objectives.data_norms[fits])
+    return is_sound & (errors * (np.sqrt(inflation) / (steps * norms)).max(axis=1) < _MOST_ERROR)
+
+
+def _tangent_projectors(normals: Array) -> tuple[Array, Array]:
+    """Return the projectors on the spaces that are orthogonal to the rows, and their ranks."""
+    lengths = np.linalg.norm(normals, axis=2, keepdims=True)
+    normals = normals / np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(normals.mT @ normals)
+    is_tangent = values < _PARALLEL
+    return (vectors * is_tangent[:, None]) @ vectors.mT, is_tangent.sum(axis=1)
