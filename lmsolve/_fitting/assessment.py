@@ -7,12 +7,17 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._fitting.covariance import Uncertainty, uncertainty
 from lmsolve._fitting.data import Residuals
-from lmsolve._fitting.slopes import SHRINK, Slopes, exact_slopes, first_steps, refined_slopes
+from lmsolve._fitting.slopes import Slopes, exact_slopes, first_steps, refined_slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.function import ResidualFunction
+from lmsolve._residuals.ladder import RUNG
 from lmsolve._solve.arguments import robust_loss
 from lmsolve._types import EPS, Array
+
+_OF_TERMS = 1e-4  # Terms may cancel, so the model is taken to be only this share of them.
+_NOTICED = 1e-6  # Even in an exact fit, a smaller change of the model goes unnoticed.
+_LEAST_ULPS = 30  # A first step leaves the ladder room to go down.
 
 
 def assess(
@@ -33,12 +38,14 @@ def assess(
         jacobian = as_dense(result.jac)
         scale = float(np.linalg.norm(data.whitened(data.y.ravel())))
         misfit = max(np.sqrt(2 * result.cost), 0.25 * EPS * scale)  # No fit beats rounding.
-        magnitude = max(scale + misfit, 1e-4 * np.linalg.norm(jacobian * x))
+        magnitude = scale + misfit
+        if not scale:  # The model holds the data, so only its terms tell its size.
+            magnitude = max(misfit, _OF_TERMS * float(np.linalg.norm(jacobian * x)))
         if callable(jac) or jac == "cs":
             slopes = exact_slopes(jacobian, first_steps(jacobian, magnitude, sizes, EPS))
         else:
             slopes = _difference_slopes(function, region, result, magnitude, sizes, settings)
-        noticed = max(misfit, 1e-6 * magnitude) / np.sqrt(m)
+        noticed = max(misfit, _NOTICED * magnitude) / np.sqrt(m)
         reach = noticed / np.linalg.norm(slopes.jacobian, axis=0)
         reach = np.where(reach > 0, np.minimum(reach, sizes), sizes)
         found = uncertainty(region, x, slopes, result.grad, misfit, reach)
@@ -56,10 +63,11 @@ def _difference_slopes(
     x, jacobian = result.x, as_dense(result.jac)
     f = function(x)[0]  # This also reveals the model's precision.
     steps = first_steps(jacobian, magnitude, sizes, function.precision)
-    steps = np.maximum(steps, 1e3 * function.precision * np.abs(x))
+    steps = np.maximum(steps, _LEAST_ULPS * function.precision * np.abs(x))
     if (diff_step := settings.get("diff_step")) is not None:
-        steps = np.maximum(steps, SHRINK * np.abs(diff_step * x))
+        steps = np.maximum(steps, RUNG * np.abs(diff_step * x))
     loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
     weights = np.ones(len(f)) if loss is None else loss.scipy_row_weights(f)
     rough = exact_slopes(jacobian, steps)
-    return refined_slopes(function, region, x, f, rough, weights, function.precision * magnitude)
+    rounding = function.precision * magnitude
+    return refined_slopes(function, region, x, f, rough, sizes, weights, rounding)

@@ -1,23 +1,25 @@
 """A Jacobian that is good enough to invert, with a measure of its error.
 
 The solver's forward differences find the minimum, but inversion magnifies their error, and nothing
-says how large it is. Here three-point differences are taken at ever shorter steps, and each column
-comes from where two successive steps agree best.
+says how large it is. Here three-point differences are taken on a ladder of steps.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import svdvals
 
 from lmsolve._geometry.region import Region
 from lmsolve._residuals.function import ResidualFunction
+from lmsolve._residuals.ladder import NO_SLOPE, BestSteps, best_steps
 from lmsolve._residuals.probes import AxisProber, StencilProber
 from lmsolve._types import EPS, Array
 
-SHRINK = 4.3  # No power of two, which would repeat the same rounding errors.
-_MOST_ROUNDS = 8
-_AGREED, _WILD = 1e-8, 1e-2
+_FIRST_STEP, _LONGEST_STEP = 0.01, 0.2  # At most, as shares of each parameter's size.
+_AGREED = 1e-8  # An error that no well-conditioned fit would notice.
+_OF_LEAST_SIGNAL = 1e-5  # In an ill-conditioned one: the error, over the least singular value.
 _FORWARD_ERROR = 1e-6
+_ROUNDING = 10 * EPS
 
 
 class Slopes(NamedTuple):
@@ -29,11 +31,11 @@ class Slopes(NamedTuple):
 def first_steps(jacobian: Array, magnitude: float, sizes: Array, precision: float) -> Array:
     """Return steps that move a model of norm `magnitude` by the share that suits three points."""
     wanted = precision ** (1 / 3) * magnitude / np.linalg.norm(jacobian, axis=0)
-    return np.where(wanted > 0, np.minimum(wanted, 0.01 * sizes), 0.01 * sizes)
+    return np.where(wanted > 0, np.minimum(wanted, _FIRST_STEP * sizes), _FIRST_STEP * sizes)
 
 
 def exact_slopes(jacobian: Array, steps: Array) -> Slopes:
-    return Slopes(jacobian, 10 * EPS * np.linalg.norm(jacobian, axis=0), steps)
+    return Slopes(jacobian, _ROUNDING * np.linalg.norm(jacobian, axis=0), steps)
 
 
 def refined_slopes(
@@ -42,31 +44,31 @@ def refined_slopes(
     x: Array,
     f: Array,
     rough: Slopes,
+    sizes: Array,
     row_weights: Array,
     rounding: float,
 ) -> Slopes:
     """Improve on `rough`, whose columns stay where the model is undefined at the new probes."""
     prober = (AxisProber if region.is_box else StencilProber)(function, region)
-    unsettled = np.ones(len(x), dtype=bool)
 
-    def differences(steps: Array) -> Array:
-        return row_weights[:, None] * prober(x, f, steps, "3-point", None, unsettled).jacobian
+    def quotients(steps: Array, columns: Array) -> Array:
+        try:
+            return row_weights[:, None] * prober(x, f, steps, "3-point", None, columns).jacobian
+        except Exception:  # The fit is made, and no probe may lose it.
+            return np.full(rough.jacobian.shape, np.nan)
 
-    jacobian, best_steps, least = rough.jacobian.copy(), rough.steps.copy(), np.full(len(x), np.inf)
-    steps, coarse = rough.steps, differences(rough.steps)
-    for attempt in range(_MOST_ROUNDS):
-        # Under equalities, columns are comparable only if all the steps shrink alike.
-        fine = differences(steps / SHRINK)
-        error = np.linalg.norm(fine - coarse, axis=0) / np.linalg.norm(coarse, axis=0)
-        if attempt == 0:
-            error[~(fine.any(axis=0) | coarse.any(axis=0))] = 0.0
-        better = unsettled & (error < least)
-        jacobian[:, better], best_steps[better] = coarse[:, better], steps[better]
-        least[better] = error[better]
-        unsettled &= (least > _AGREED) & (better | (least > _WILD))
-        if not unsettled.any():
-            break
-        steps, coarse = steps / SHRINK, fine
-    least[least == np.inf] = _FORWARD_ERROR
-    noise = np.maximum(least * np.linalg.norm(jacobian, axis=0), rounding / best_steps)
-    return Slopes(jacobian, noise, best_steps)
+    every = np.ones(len(x), dtype=bool)
+    start = BestSteps(quotients(rough.steps, every), rough.steps, np.full(len(x), np.inf))
+    enough = min(_AGREED, _OF_LEAST_SIGNAL * _least_singular_value(rough.jacobian))
+    best = best_steps(quotients, x, start, every, _LONGEST_STEP * sizes, max(enough, _ROUNDING))
+    # Where the solver found no slope, quotients that never agree are those of a jump.
+    is_kept = (best.errors == np.inf) | ((best.errors > NO_SLOPE) & ~rough.jacobian.any(axis=0))
+    jacobian = np.where(is_kept, rough.jacobian, best.jacobian)
+    errors = np.where(is_kept, _FORWARD_ERROR, np.maximum(best.errors, _ROUNDING))
+    noise = np.maximum(errors * np.linalg.norm(jacobian, axis=0), rounding / best.steps)
+    return Slopes(jacobian, noise, best.steps)
+
+
+def _least_singular_value(jacobian: Array) -> float:
+    norms = np.linalg.norm(jacobian, axis=0)
+    return float(svdvals(jacobian[:, norms > 0] / norms[norms > 0]).min(initial=1.0))

@@ -1,26 +1,87 @@
-"""Find out whether the user's Jacobian is wrong."""
+"""Find out whether the user's Jacobian is wrong, so that a failure names its real cause."""
+
+from contextlib import suppress
 
 import numpy as np
 
-from lmsolve._methods.workspace import Workspace
+from lmsolve._linalg.matrices import column_norms, row_sizes
+from lmsolve._methods.run import Ending, Run
+from lmsolve._residuals.differences import ComplexStep, Differences
+from lmsolve._status import Status
+from lmsolve._types import Array
+
+_MOVE = 1e-4  # Of each variable's size: far above rounding, and still nearly straight.
+_LONG, _SHORT = 0.4, 0.1  # The two probes, as shares of the move.
+_IN_PROPORTION = 0.1  # Curvature and noise would make the two errors disagree by more.
+_WRONG = 1e-3  # The least error worth reporting, as a share of the change.
+_AUDIBLE = 1e-8  # As a share of the residuals.
+_MOST_COLUMNS = 30  # Each costs four calls to check.
+_MOST_NAMED = 5
 
 
-def misses_a_slope(work: Workspace) -> bool:
-    """Whether the residuals respond in proportion to variables whose columns say they do not."""
-    run, is_dead = work.run, work.modeller.dead_columns()
-    if run.objective.differences is not None or not is_dead.any():
-        return False
-    here = run.here
-    for way in 1e-4, -1e-4:
-        move = run.region.project(here.x + way * is_dead * work.modeller.sizes).x - here.x
-        whole, half = (
-            run.evaluate(run.region.settle(here.x + share * move)).f
-            - here.f
-            - here.jacobian @ (share * move)
-            for share in (1.0, 0.5)
-        )
-        if np.linalg.norm(whole) > max(
-            10 * np.linalg.norm(whole - 2 * half), 1e-8 * np.linalg.norm(here.f)
-        ):
-            return True
-    return False
+def with_jacobian_checked(run: Run, ending: Ending) -> Ending:
+    """Return the ending, and if it is a failure that a wrong `jac` explains, say so."""
+    if ending.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT) or not _is_given(run):
+        return ending
+    x, rng = run.best.x, np.random.default_rng(0)
+    sizes = np.abs(x) + (x == 0)
+    if ending.status == Status.BUDGET and not _last_step_belies_jacobian(run, sizes):
+        return ending
+    # No column may drown the errors of the others.
+    norms = column_norms(run.best.jacobian)
+    sizes = np.fmin(sizes, (np.median(norms * sizes) or np.inf) / norms)
+    weights = rng.uniform(0.5, 1.0, len(x)) * np.where(x < run.region.polyhedron.ub, 1, -1)
+    if not (error := slope_error(run, weights * sizes)):
+        return ending
+    where = ""
+    if run.region.is_box and len(x) <= _MOST_COLUMNS:
+        is_wrong = np.array([slope_error(run, move) > 0 for move in np.diag(sizes)])
+        where = f", in the slopes for {named(is_wrong)}" if is_wrong.any() else ""
+    return Ending(
+        ending.status,
+        f"`jac` is wrong: it misses differences of `{run.objective.function.name}` by "
+        f"{error:.2g} of their size{where}. Correct it, or leave it out. "
+        + ending.message.partition(" Raise it")[0],
+    )
+
+
+def slope_error(run: Run, direction: Array) -> float:
+    """Return the relative error of the user's Jacobian along a direction, or 0 if none shows."""
+    objective, region, x = run.objective, run.region, run.best.x
+    if not _is_given(run):
+        return 0.0
+    with suppress(Exception):  # A diagnosis must not cost the user the result.
+        ends = (region.project(x + way * direction).x for way in (_MOVE, -_MOVE))
+        move = max((end - x for end in ends), key=lambda d: abs(d @ direction))
+        # At a kink, either side's Jacobian is right, so the test starts a little way off.
+        middle = run.probe(region.settle(x + 0.5 * move))
+        if (base := objective.linearise(middle)) is None:
+            return 0.0
+        long, short = (run.probe(region.settle(base.x + t * move)) for t in (_LONG, _SHORT))
+        miss, short_miss = (p.f - base.f - base.jacobian @ (p.x - base.x) for p in (long, short))
+        error, change = np.linalg.norm(miss), np.linalg.norm(long.f - base.f)
+        is_slope = np.linalg.norm(miss - _LONG / _SHORT * short_miss) < _IN_PROPORTION * error
+        if is_slope and error > max(_WRONG * change, _AUDIBLE * np.linalg.norm(base.f)):
+            return float(error / (change or error))
+    return 0.0
+
+
+def _is_given(run: Run) -> bool:
+    return not isinstance(run.objective.derivative, Differences | ComplexStep)
+
+
+def _last_step_belies_jacobian(run: Run, sizes: Array) -> bool:
+    """Calls beyond the budget need a cause: a miss that the step's length does not explain."""
+    best = run.best
+    other = run.recent[0] if run.recent[1].x is best.x else run.recent[1]
+    move, change = other.x - best.x, other.f - best.f
+    terms = np.abs(change) + row_sizes(best.jacobian, move)
+    miss = np.linalg.norm(change - best.jacobian @ move) / np.linalg.norm(terms)
+    return bool(miss > _WRONG + np.abs(move / sizes).max())
+
+
+def named(mask: Array) -> str:
+    """Return words for the variables in a mask, such as "x[0], x[2]"."""
+    indices = np.flatnonzero(mask)
+    more = f" and {len(indices) - _MOST_NAMED} more" if len(indices) > _MOST_NAMED else ""
+    return ", ".join(f"x[{j}]" for j in indices[:_MOST_NAMED]) + more

@@ -1,10 +1,18 @@
 """The default method as a whole: one search for a local minimum, and when to make another."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from lmsolve._errors import BackendError
+from lmsolve._methods.diagnosis import named
 from lmsolve._methods.endgame import local_minimum
+from lmsolve._methods.equilibration import (
+    equilibrated_root,
+    has_unsolved_small_rows,
+    is_small_system,
+)
 from lmsolve._methods.restarts import has_run_away, scattered_starts
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.workspace import Workspace
@@ -23,18 +31,33 @@ def levenberg_marquardt(run: Run, x_scale: Array | None) -> Ending:
 
 
 def _best_fit(work: Workspace) -> Ending:
-    start = work.run.here.x
+    run, start = work.run, work.run.here.x
     ending = local_minimum(work)
-    if work.run.best.cost > 0 and has_run_away(work, start):
-        return _again(work, start, is_cautious=True) or ending
-    return ending
+    has_runaway = run.best.cost > 0 and has_run_away(work, start)
+    may_have_root = has_unsolved_small_rows(work) or (has_runaway and is_small_system(work))
+    if may_have_root and (solved := _with_rows_equilibrated(work, start)):
+        return solved
+    if has_runaway and (better := _again(work, start, is_cautious=True)):
+        ending = better
+    return _with_idle_variables_named(work, ending)
 
 
 def _root(work: Workspace) -> Ending:
     run, start = work.run, work.run.here.x
     ending = local_minimum(work)
     if ending.status == Status.ROOT:
-        return ending
+        run.has_answer = True
+        return (has_unsolved_small_rows(work) and _with_rows_equilibrated(work, start)) or ending
+    has_runaway = has_run_away(work, start)
+    if is_small_system(work) and (solved := _with_rows_equilibrated(work, start)):
+        return solved
+    if has_runaway:
+        ending = _again(work, start, is_cautious=True) or ending
+    return ending if ending.status == Status.ROOT else _root_from_elsewhere(work, start, ending)
+
+
+def _root_from_elsewhere(work: Workspace, start: Array, ending: Ending) -> Ending:
+    run = work.run
     is_rounding = work.noise.is_all_that_is_left(run.here)
     count = 0
     for x in () if is_rounding else scattered_starts(start, run.best.x, run.region.polyhedron):
@@ -70,8 +93,34 @@ def _again(work: Workspace, x: Array, is_cautious: bool = False) -> Ending | Non
         ending = local_minimum(work, is_cautious)
         if ending.status == Status.ROOT or run.best.cost < to_beat:
             return ending
+    except BackendError:
+        if not run.has_answer:
+            raise
     except Halt as halt:
         if halt.ending.status != Status.BUDGET or run.best.cost < to_beat:
             raise
     run.best, run.best_normal = earlier  # It is the point that the earlier ending speaks of.
     return None
+
+
+def _with_rows_equilibrated(work: Workspace, start: Array) -> Ending | None:
+    """Move to a point that solves every row to its own scale, if one is found."""
+    run, point = work.run, None
+    with suppress(BackendError):
+        point = equilibrated_root(work, start)
+    fatol = run.limits.fatol
+    if point is None or (fatol is not None and np.linalg.norm(point.f) > fatol):
+        return None
+    if not run.advance(point):
+        return None
+    run.best, run.best_normal = run.here, None  # The rounding of large rows may hide the gain.
+    solved = Ending(Status.FTOL, "Converged: each residual is negligible beside its own terms.")
+    return run.root_found() or solved
+
+
+def _with_idle_variables_named(work: Workspace, ending: Ending) -> Ending:
+    is_idle = work.modeller.dead_columns()
+    if ending.status <= 0 or not np.count_nonzero(is_idle):
+        return ending
+    note = f" Here the residuals do not depend on {named(is_idle)}; try another start for that."
+    return ending._replace(message=ending.message + note)

@@ -1,12 +1,15 @@
 """Decide what it means when a descent stops: a solution, a reason to go on, or a failure."""
 
 import math
+from contextlib import suppress
 
+from lmsolve._errors import BackendError
 from lmsolve._methods import kinks
-from lmsolve._methods.diagnosis import misses_a_slope
+from lmsolve._methods.diagnosis import named, slope_error
 from lmsolve._methods.lm import Stop, descend
-from lmsolve._methods.run import Ending
+from lmsolve._methods.run import Ending, Halt
 from lmsolve._methods.saddles import null_space_points
+from lmsolve._methods.valleys import settled_in_a_valley
 from lmsolve._methods.workspace import Workspace
 from lmsolve._status import Status
 
@@ -14,14 +17,19 @@ _STATIONARY = 1e-9  # A point is stationary if a gradient step promises less of 
 _NEEDS_NO_NOISE = 1e-12  # A promise of this share is stationary whatever the noise.
 _WELL_SOLVED = 1e-6  # A subproblem's gap, as a share of the cost.
 _ABOVE_NOISE = 10
+_NOISIER = 100  # Differences whose noise is within this factor of the assumed one keep their steps.
 _SUSPICIOUS_ESCAPES = 3  # So many ways down that the Jacobian did not see put it in doubt.
 
 
 def local_minimum(work: Workspace, is_cautious: bool = False) -> Ending:
     """Descend, and descend again for as long as the endgame finds a way on."""
     endgame = _Endgame(work)
-    while not (ending := endgame.judge(descend(work, is_cautious))):
-        pass
+    try:
+        while not (ending := endgame.judge(descend(work, is_cautious))):
+            pass
+    except Halt as halt:
+        if halt.ending.status != Status.BUDGET or not (ending := settled_in_a_valley(work)):
+            raise
     return ending
 
 
@@ -31,7 +39,7 @@ class _Endgame:
     def __init__(self, work: Workspace) -> None:
         self._work, self._run, self._modeller = work, work.run, work.modeller
         self._start = work.run.here
-        self._is_measured = self._is_refined = False
+        self._is_refined = False
         self._escapes = 0
         self._cost_at_rescale = self._cost_at_bundle = math.inf
 
@@ -42,9 +50,13 @@ class _Endgame:
             return ending
         if self._rescaled() or not (ending := ending or self._when_steps_give_out(stop)):
             return None
+        run.has_answer |= ending.status > 0 and run.limits.fatol is None
         if self._escapes >= _SUSPICIOUS_ESCAPES and (objection := self._objection()):
             return objection
-        return None if self._escaped() else run.root_found() or self._objection() or ending
+        with suppress(BackendError):  # A probe that cannot be projected is no reason to fail.
+            if self._escaped():
+                return None
+        return run.root_found() or self._objection() or ending
 
     def _rescaled(self) -> bool:
         if not (self._modeller.is_stale() and self._gained_since(self._cost_at_rescale)):
@@ -98,11 +110,13 @@ class _Endgame:
         """Measure the noise if it may be the cause; return whether the Jacobian was taken anew."""
         work, run = self._work, self._run
         differences = run.objective.differences
-        if not (self._is_measured or share <= _NEEDS_NO_NOISE):
-            self._is_measured = True
-            precision = work.noise.measure(self._modeller.sizes)
-            if differences is not None and precision > 100 * differences.precision:
-                differences.precision, self._is_refined = precision, False
+        if share > _NEEDS_NO_NOISE:
+            unexplained = (share - _STATIONARY) * self._modeller.level / _ABOVE_NOISE
+            precision = work.noise.measure(self._modeller.sizes, self._modeller.norms, unexplained)
+            if differences is not None and precision > _NOISIER * differences.precision:
+                differences.coarsen(precision)
+                self._modeller.start_over(run.here.x)  # The scale so far is that of the noise.
+                self._is_refined = False
         if differences is None or self._is_refined:
             return False
         differences.scheme, self._is_refined = "3-point", True
@@ -132,12 +146,14 @@ class _Endgame:
 
     def _objection(self) -> Ending | None:
         """If probes found a way down that the Jacobian did not, it may simply be wrong."""
-        if not (self._escapes and misses_a_slope(self._work)):
+        if not self._escapes or not (is_dead := self._modeller.dead_columns()).any():
+            return None
+        if not slope_error(self._run, is_dead * self._modeller.sizes):
             return None
         return Ending(
             Status.STALLED,
-            "Stalled: the residuals depend on variables whose columns in the Jacobian are below "
-            "1e-08 of them. Check `jac` against differences.",
+            f"Stalled: the residuals depend on {named(is_dead)}, but the Jacobian says that they "
+            "do not. Check `jac` against differences.",
         )
 
     def _to_beat(self) -> float:

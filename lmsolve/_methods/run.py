@@ -8,8 +8,11 @@ import numpy as np
 
 from lmsolve._geometry.region import Region
 from lmsolve._residuals.objective import Iterate, Objective, Point
+from lmsolve._residuals.open_bounds import DOMAIN_ERRORS
 from lmsolve._status import Status
 from lmsolve._types import Array, inner
+
+_WAY_BACK = 1e-10  # The share of a step from which a Jacobian may be borrowed.
 
 
 class Ending(NamedTuple):
@@ -50,8 +53,11 @@ class Run:
         # The constraints' term in the gradient at the best point; None stands for zero.
         self.best_normal: Array | None = None
         self.lowest = Point(start.x, start.f, start.cost, None)  # Refused trials count too.
+        self.recent = self.lowest, self.lowest  # The last two points evaluated.
         self.history: list[dict[str, Any]] = []
         self.step_route = "none taken"
+        # Once there is an answer, a point at which the user's code raises is merely no better.
+        self.has_answer = False
 
     @property
     def is_spent(self) -> bool:
@@ -76,13 +82,31 @@ class Run:
                 f"The budget of {name} = {limit} is spent, at cost {self.best.cost:.6g}. Raise "
                 "it, or start again from this x.",
             )
-        point = self.objective.evaluate(x)
-        if point.cost < self.lowest.cost:
-            self.lowest = point
-        return point
+        try:
+            point = self._evaluated_off_open_bounds(x)
+        except Exception as error:
+            if not self.has_answer or isinstance(error, Halt):
+                raise
+            point = Point(x, np.full(len(self.here.f), np.nan), math.inf, None)
+        self.recent = self.recent[1], point
+        return self._seen(point)
+
+    def probe(self, x: Array) -> Point:
+        """Evaluate for a difference, which the budget does not count."""
+        return self._seen(self.objective.probe(x))
 
     def linearise(self, point: Point) -> Iterate | None:
-        return self.objective.linearise(point, point.jacobian)
+        """Return the point with its derivatives, or None if it has none."""
+        try:
+            return self.objective.linearise(point, point.jacobian)
+        except Exception as error:
+            learn = self.objective.open_bounds.learn
+            is_at_bound = isinstance(error, DOMAIN_ERRORS) and learn(
+                self.region, point.x, self.here.x
+            )
+            if isinstance(error, Halt) or not (is_at_bound or self.has_answer):
+                raise
+            return None
 
     def with_present_jacobian(self, point: Point) -> Point:
         """Spare a last point its differences, if they would only repeat the present ones."""
@@ -93,7 +117,7 @@ class Run:
 
     def keep_lowest(self) -> None:
         """After a failure, make the lowest point seen the best one, though it was never taken."""
-        if self.lowest.cost < self.best.cost and (found := self.objective.linearise(self.lowest)):
+        if self.lowest.cost < self.best.cost and (found := self.linearise(self.lowest)):
             self.best, self.best_normal = found, None
 
     def advance(
@@ -135,11 +159,27 @@ class Run:
         if self.best is here:
             self.best = self.here
 
+    def _seen(self, point: Point) -> Point:
+        if point.cost < self.lowest.cost:
+            self.lowest = point
+        return point
+
+    def _evaluated_off_open_bounds(self, x: Array) -> Point:
+        objective, region, origin = self.objective, self.region, self.here.x
+        x = objective.open_bounds.avoided(region, x, origin)
+        try:
+            return objective.evaluate(x)
+        except DOMAIN_ERRORS:
+            if not objective.open_bounds.learn(region, x, origin):
+                raise
+        return objective.evaluate(objective.open_bounds.avoided(region, x, origin))
+
     def _linearised_nearby(self, point: Point) -> Iterate | None:
         """A square root has no slope at its bound, so borrow one from a little way back."""
-        back = self.region.settle(point.x + 1e-10 * (self.here.x - point.x))
+        back = self.region.settle(point.x + _WAY_BACK * (self.here.x - point.x))
         nearby = self.evaluate(back)
-        borrowed = self.objective.linearise(nearby) if nearby.cost < math.inf else None
+        linearise = self.linearise if self.has_answer else self.objective.linearise
+        borrowed = linearise(nearby) if nearby.cost < math.inf else None
         return borrowed and self.objective.linearise(point, borrowed.jacobian)
 
 

@@ -34,6 +34,8 @@ def null_space_points(work: Workspace, is_start: bool) -> Iterator[Array]:
         if x[is_dead].any():
             yield from (np.where(is_dead, factor * x, x) for factor in _FACTORS)
         yield from (x + move * is_dead * sizes for move in _MOVES)
+        if (is_tiny := is_dead & (sizes < _VANISHED)).any():  # Such a size may stand for zero.
+            yield x + is_tiny
     basis = _null_space(work, is_dead, sizes) if is_singular else np.empty(0)
     if not (len(basis) or has_dead or is_start):
         return

@@ -23,6 +23,7 @@ _COARSEST_RESOLUTION = 1e-6  # As a share of the cost.
 _STAGNANT_STEPS, _STAGNANT_SHARE = 40, 1e-3  # So many steps must gain this share of the cost.
 _ROUNDINGS = 4  # Of the cost, within which a promise is lost.
 _LAST_BITS = 8 * EPS
+_MOST_EFFECT = 1e4  # Of a variable, over the first residuals, for its size to be its scale.
 
 
 class Tolerances:
@@ -141,6 +142,9 @@ class Tolerances:
         if abs(step.x[0] - x[0]) > (self._xtol + _LAST_BITS) * reach[0]:  # The quick no.
             return False
         change = np.abs(step.x - x)
+        # The size of a time stamp says nothing of how closely it is known, but the residuals do.
+        if step.curvature > 2 * (_MOST_EFFECT * self._xtol) ** 2 * self._first_cost:
+            return bool((change <= _LAST_BITS * np.abs(x)).all())
         # A variable that goes to zero never settles relative to itself.
         return bool((change <= self._xtol * np.abs(x) + _LAST_BITS * reach).all())
 

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lmsolve._methods.run import Ending
 from lmsolve._methods.workspace import Workspace
 from lmsolve._programs.program import Program, Step
@@ -15,6 +17,7 @@ _UNDELIVERED = 0.1  # A short step with a lower ratio speaks against the Jacobia
 _CONTRACTION = 0.9  # Steps that shrink by this factor are converging.
 
 _MOST_CORRECTIONS = 4
+_MOST_LOG_STEP = 1.0
 _NEEDS_NO_CORRECTION = 0.5  # A ratio.
 _WORTH_A_CALL, _LEAST_GAIN = 0.3, 0.2  # The ratio that a correction must forecast, and its rise.
 _LONGEST_CORRECTION = 0.75  # As a share of the step: Transtrum and Sethna's limit on acceleration.
@@ -56,13 +59,17 @@ class Trials:
         if ending:
             is_refuted = ending.status == Status.XTOL and trial.ratio < _UNDELIVERED
             return trial, None if is_refuted else ending
-        return self._corrected(model, trial) if is_usable and may_correct else trial, None
+        if is_usable and may_correct and trial.ratio < _NEEDS_NO_CORRECTION:
+            trial = self._corrected(model, self._geometric(trial))
+        return trial, None
 
     def accept(self, trial: Trial, is_final: bool) -> float:
         """Advance if the trial is good enough. Return its ratio, which is then positive."""
         run, step = self._run, trial.step
         is_polish = trial.is_below_noise and self._still_converges(trial)
         if not (trial.ratio > _LEAST_RATIO or is_polish):
+            if -math.inf < trial.ratio < 0:
+                self._work.noise.refused = trial.point
             return min(trial.ratio, 0.0)
         point = run.with_present_jacobian(trial.point) if is_final else trial.point
         if not run.advance(point, step.normal, step.damping, step.nit, step.gap, as_best=is_polish):
@@ -83,6 +90,24 @@ class Trials:
             and step.length < _CONTRACTION * self._last_length
             and trial.point.cost <= here.cost + self._work.noise.in_cost(here)
         )
+
+    def _geometric(self, trial: Trial) -> Trial:
+        """Take the step in the logarithms of the variables, if that promises better.
+
+        Where only a product of powers is well determined, the valley is straight in those.
+        """
+        run, step, here = self._run, trial.step, self._run.here
+        if not run.region.is_box or run.objective.loss or trial.point.cost == math.inf:
+            return trial
+        shares = (step.x - here.x) / here.x
+        x = np.where(np.abs(shares) <= _MOST_LOG_STEP, here.x * np.exp(shares), step.x)
+        x = run.region.polyhedron.clip(x)
+        forecast = trial.point.f + here.jacobian @ (x - trial.point.x)
+        ratio = gain_ratio(here.cost, 0.5 * forecast.dot(forecast), step.decrease)
+        if run.is_spent or not ratio > max(trial.ratio + _LEAST_GAIN, _WORTH_A_CALL):
+            return trial
+        better = self._evaluated(step._replace(x=x))
+        return better if better.ratio > trial.ratio else trial
 
     def _corrected(self, model: Program, trial: Trial) -> Trial:
         """Make second-order corrections, from the curvature that the trial has shown.

@@ -1,26 +1,32 @@
 """Difference Jacobians whose step sizes follow the residuals' response, not the units of x.
 
 A step starts at a fixed fraction of its variable. That fails for a variable that is zero, or far
-smaller than its effect warrants, so each signal is compared with the residuals' rounding.
+smaller than its effect warrants, so each signal is compared with the residuals' rounding. It fails
+too for one that is far larger than the scale on which it acts, so strong signals are tested.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from lmsolve._geometry.polyhedral.local import balanced_units
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms, without_columns
+from lmsolve._residuals.ceiling import StepCeiling
+from lmsolve._residuals.extents import Extents
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups
-from lmsolve._residuals.probes import Prober, Quotients
+from lmsolve._residuals.ladder import NO_SLOPE, BestSteps, best_steps
+from lmsolve._residuals.open_bounds import DOMAIN_ERRORS
+from lmsolve._residuals.probes import Prober, Quotients, signed_quotients
 from lmsolve._residuals.step_search import COARSE, StepSearch, broken_columns
 from lmsolve._types import Array, Matrix
 
 _MOST_ROUNDS = 10
 _NEAR = 100  # Forward steps. Over so many, a slope keeps about six of its eight digits.
 _SINGLE = float(np.finfo(np.float32).eps)
+_WEAKEST = 1.4  # A signal of the ideal share, raised to this power, loses 40% of its digits.
+_SEEN_THROUGH = 1e-2  # An error that shows a slope, and is small enough to descend by.
+_BEHIND = -0.25  # A step on the other side, as a share of the first.
 
 
 class Differences:
@@ -32,10 +38,15 @@ class Differences:
         diff_step: Array | None,
         limits: Polyhedron,
     ) -> None:
-        self._prober, self._diff_step, self._limits = prober, diff_step, limits
+        self._prober, self._diff_step, self._extents = prober, diff_step, Extents(limits)
         self.scheme, self.precision = scheme, precision
         self._floor: Array | None = None  # Steps that served where the usual ones did not.
+        self._ceiling = StepCeiling(prober)
         self._all = np.ones(len(limits.lb), dtype=bool)
+
+    def coarsen(self, precision: float) -> None:
+        """Take steps that suit more noise than was thought."""
+        self.precision, self._ceiling = precision, StepCeiling(self._prober)
 
     def sizes(self, x: Array) -> Array:
         """Return the size of each variable, of which its forward step is a fraction."""
@@ -49,60 +60,49 @@ class Differences:
         lengths = self._lengths(x, math.sqrt(self.precision))
         return not np.count_nonzero(np.abs(other - x) > _NEAR * lengths)
 
+    def __call__(self, x: Array, f: Array, scheme: str | None = None) -> Matrix:
+        scheme, forward = scheme or self.scheme, math.sqrt(self.precision)
+        natural = forward if scheme == "2-point" else self.precision ** (1 / 3)
+        fraction = natural if self._diff_step is None else self._diff_step
+        steps = np.copysign(self._lengths(x, fraction), x)
+        found = self._prober(x, f, steps, scheme, None, self._all)
+        if self._diff_step is None and self._ceiling.is_due(f, found, natural / forward, forward):
+            tried = np.copysign(self._lengths(x, forward), x)
+            is_lowered, is_at_jump = self._ceiling.test(x, f, tried, found, scheme)
+            steps = np.copysign(self._lengths(x, fraction), np.where(is_at_jump, -steps, steps))
+            for columns, way in (is_lowered, scheme), (is_at_jump, "2-point"):
+                found = self._prober(x, f, steps, way, found, columns) if columns.any() else found
+        sizes = self._ceiling.sizes(x, fraction)
+        effects = found.signals / steps * sizes
+        magnitude = math.sqrt(f.dot(f) + effects.dot(effects))
+        is_guess = self._floor is not None or np.count_nonzero(x) < len(x)
+        if not is_guess and found.signals.min() >= natural**_WEAKEST * magnitude:
+            return found.jacobian
+        search = StepSearch(sizes, self.precision, natural, fraction, self._extents)
+        try:
+            return self._adapted(x, f, scheme, steps, found, search)
+        except DOMAIN_ERRORS:  # The search goes farther than `fun` was ever meant to.
+            return found.jacobian
+
     def _lengths(self, x: Array, fraction: Array | float) -> Array:
-        lengths = fraction * np.abs(x)
+        lengths = fraction * self._ceiling.sizes(x, fraction)
         if self._floor is not None:
             lengths = np.maximum(lengths, self._floor)
         if np.count_nonzero(lengths) == len(x):
             return lengths
-        return np.where(lengths > 0, lengths, fraction * self._units)
-
-    @cached_property
-    def _extent(self) -> Array:
-        """About how far the bounds, or a row with a limit other than 0, let each variable go."""
-        p = self._limits
-        extent = np.where(p.ub > p.lb, p.ub - p.lb, np.inf)
-        if p.has_rows:
-            row, column, value = p.entries
-            sides = np.abs(np.nan_to_num([p.lower, p.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-            np.minimum.at(extent, column, np.where(sides > 0, sides, np.inf)[row] / np.abs(value))
-        return extent
-
-    @cached_property
-    def _units(self) -> Array:
-        """A first guess at the size of a variable that is zero: 1, unless the set suggests less."""
-        p, units = self._limits, np.minimum(self._extent, 1.0)
-        if not p.has_rows:
-            return units
-        balanced = balanced_units(p)
-        in_rows = np.bincount(p.entries[1], minlength=len(units)) > 0
-        return np.where(in_rows, np.minimum(units, balanced / balanced[in_rows].max()), units)
-
-    def __call__(self, x: Array, f: Array, scheme: str | None = None) -> Matrix:
-        scheme = scheme or self.scheme
-        natural = self.precision ** (1 / 2 if scheme == "2-point" else 1 / 3)
-        fraction = natural if self._diff_step is None else self._diff_step
-        steps = np.copysign(self._lengths(x, fraction), x)
-        found = self._prober(x, f, steps, scheme, None, self._all)
-        effects = found.signals / steps * x
-        magnitude = math.sqrt(f.dot(f) + effects.dot(effects))
-        is_guess = self._floor is not None or np.count_nonzero(x) < len(x)
-        # A signal of `natural * magnitude` is ideal, and this one loses a fifth of its digits.
-        if not is_guess and found.signals.min() >= natural**1.4 * magnitude:
-            return found.jacobian
-        search = StepSearch(x, self.precision, natural, fraction, self._extent, self._units)
-        return self._adapted(x, f, scheme, steps, found, search)
+        return np.where(lengths > 0, lengths, fraction * self._extents.units)
 
     def _adapted(
         self, x: Array, f: Array, scheme: str, steps: Array, found: Quotients, search: StepSearch
     ) -> Matrix:
         usable, may_coarsen = found.jacobian, self.precision < COARSE and self._diff_step is None
         for attempt in range(_MOST_ROUNDS):
-            redo = search.judge(x, f, steps, found)
-            if may_coarsen and attempt and (suspects := search.lost_shares > COARSE).any():
+            redo = search.judge(f, steps, found)
+            if may_coarsen and attempt and (suspects := search.seems_coarse).any():
                 may_coarsen = False
                 if self._is_straight(x, f, scheme, steps, found, suspects):
-                    self.precision, self._floor = _SINGLE, None
+                    self.coarsen(_SINGLE)
+                    self._floor = None
                     return self(x, f, scheme)
             if not redo.any():
                 break
@@ -110,17 +110,27 @@ class Differences:
             found = self._prober(x, f, steps, scheme, found, redo)
             if not broken_columns(found).any():
                 usable = found.jacobian
-        floor = np.where(search.served, np.abs(steps), 0.0)
+        lengths, is_flat = np.abs(steps), search.has_no_effect
+        if (suspects := search.may_have_jumped).any():
+            # Rounded output has steps too, but long differences see a slope through them.
+            start = BestSteps(usable, lengths, np.full(len(x), np.inf))
+            quotients = signed_quotients(self._prober, x, f, steps, scheme)
+            usable, lengths, errors = best_steps(
+                quotients, x, start, suspects, search.longest, _SEEN_THROUGH
+            )
+            is_flat = np.where(suspects, errors > NO_SLOPE, is_flat)
+        floor = np.where(search.served & ~is_flat, lengths, 0.0)
         self._floor = floor if floor.any() else None
-        return without_columns(usable, search.has_no_effect)
+        return without_columns(usable, is_flat)
 
     def _is_straight(
         self, x: Array, f: Array, scheme: str, steps: Array, found: Quotients, suspects: Array
     ) -> bool:
         """Whether a slope holds behind x too, so that rounding hid it, and no kink or flat spot."""
-        behind = self._prober(x, f, np.where(suspects, -0.25, 1) * steps, scheme, found, suspects)
+        steps = np.where(suspects, _BEHIND, 1) * steps
+        behind = self._prober(x, f, steps, scheme, found, suspects)
         errors = column_norms(behind.jacobian - found.jacobian)
-        return bool((suspects & (errors < 0.1 * column_norms(found.jacobian))).any())
+        return bool((suspects & (errors < NO_SLOPE * column_norms(found.jacobian))).any())
 
 
 class ComplexStep:

@@ -9,6 +9,7 @@ import numpy as np
 from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.losses import RobustLoss
+from lmsolve._residuals.open_bounds import OpenBounds
 from lmsolve._types import Array, Matrix, inner
 
 
@@ -38,6 +39,7 @@ class Objective:
         # Takes x and f. It is None if `fun` returns the Jacobian.
         self.derivative: Callable[[Array, Array], Matrix] | None = None
         self.nfev = self.njev = 0
+        self.open_bounds = OpenBounds()
 
     @property
     def differences(self) -> Differences | None:
@@ -45,6 +47,10 @@ class Objective:
 
     def evaluate(self, x: Array) -> Point:
         self.nfev += 1
+        return self.probe(x)
+
+    def probe(self, x: Array) -> Point:
+        """Evaluate without counting the call."""
         f, jacobian = self.function(x)
         cost = 0.5 * inner(f, f) if self.loss is None else self.loss.cost(f)
         return Point(x, f, cost if math.isfinite(cost) else math.inf, jacobian)

@@ -1,5 +1,6 @@
 """Difference quotients from probes inside the set, for given step sizes."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,10 @@ import numpy as np
 from lmsolve._geometry.region import Region, Stencil
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._types import Array, Matrix
+
+_MOST_OF_THE_WAY = 0.9  # To a bound, at which `fun` may be undefined.
+_SHRINKINGS = (1e-4, 1e-8)  # Of the steps, in a set that is thin.
+_RESOLVED = 1e-11  # A relative step, or singular value, that leaves five digits.
 
 
 class Quotients(NamedTuple):
@@ -22,13 +27,24 @@ class Prober(Protocol):
         """Difference by `scheme`. Only the columns `redo` of `known` need to be taken again."""
 
 
+def signed_quotients(
+    prober: Prober, x: Array, f: Array, signs: Array, scheme: str
+) -> Callable[[Array, Array], Matrix]:
+    """Return a function from lengths of steps, and a mask of the columns wanted, to quotients."""
+
+    def quotients(lengths: Array, columns: Array) -> Matrix:
+        return prober(x, f, np.copysign(lengths, signs), scheme, None, columns).jacobian
+
+    return quotients
+
+
 def within_bounds(x: Array, steps: Array, lb: Array, ub: Array) -> Array:
     """Return ``x + steps``, with a step flipped, or failing that shortened, where it leaves."""
     ahead, behind = x + steps, x - steps
     leaves = (ahead > ub) | (ahead < lb)
     if not np.count_nonzero(leaves):
         return ahead
-    farther = np.where(ub - x >= x - lb, ub, lb)
+    farther = x + _MOST_OF_THE_WAY * (np.where(ub - x >= x - lb, ub, lb) - x)
     return np.where(leaves, np.where((behind > ub) | (behind < lb), farther, behind), ahead)
 
 
@@ -58,12 +74,12 @@ class AxisProber:
         targets = within_bounds(x, steps, box.lb, box.ub) if box.has_bounds else x + steps
         columns = (redo & (targets != x)).nonzero()[0]
         rows = self._quotients(x, f, targets, columns)
-        taken = (targets - x)[columns]
+        # Two sides of a narrow peak would cancel, so the signal is that of one.
+        signals = np.sqrt(np.vecdot(rows, rows)) * np.abs(steps[columns])
         if scheme == "3-point":
             others = second_targets(x, targets, box.lb, box.ub)
-            ratios = (others - x)[columns] / taken
+            ratios = (others - x)[columns] / (targets - x)[columns]
             rows = extrapolated(rows, self._quotients(x, f, others, columns), ratios[:, None])
-        signals = np.sqrt(np.einsum("ji,ji->j", rows, rows)) * np.abs(steps[columns])
         if len(columns) == len(x):
             return Quotients(rows.T, signals)
         if known is None:
@@ -115,8 +131,8 @@ class StencilProber:
         """A set that is thin beside the steps looks flat, so look closer before believing that."""
         stencil = self._region.stencil(x, steps)
         if len(stencil.offsets) < self._dimension:
-            for shrink in 1e-4, 1e-8:
-                shorter = np.maximum(shrink * steps, np.minimum(steps, 1e-11 * np.abs(x)))
+            for shrink in _SHRINKINGS:
+                shorter = np.maximum(shrink * steps, np.minimum(steps, _RESOLVED * np.abs(x)))
                 if len((closer := self._region.stencil(x, shorter)).offsets) > len(stencil.offsets):
                     stencil = closer
             self._dimension = len(stencil.offsets)
@@ -132,5 +148,5 @@ class StencilProber:
         changes = self._function.at_each(probes.copy()) - at_base
         if not np.isfinite(changes).all():
             return np.full((len(f), len(x)), np.nan), changes
-        slopes = np.linalg.lstsq(moves / lengths, changes / lengths, rcond=1e-11)[0]
+        slopes = np.linalg.lstsq(moves / lengths, changes / lengths, rcond=_RESOLVED)[0]
         return slopes.T / steps, changes

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lmsolve._errors import BackendError
+from lmsolve._methods.diagnosis import with_jacobian_checked
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
 from lmsolve._nonlinear.region import compile_constraints
@@ -196,6 +197,7 @@ def _ending_of(iterate: Callable[[Run], Ending], run: Run) -> Ending:
         ending = halt.ending
     except BackendError as error:
         ending = Ending(Status.FAILED, f"{error} {_RESTATE}")
+    ending = with_jacobian_checked(run, ending)
     if ending.status <= 0 and ending.status != Status.NO_ROOT:  # The others speak of their point.
         with suppress(BackendError):
             run.keep_lowest()

@@ -12,6 +12,7 @@ from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups, GroupedProber
 from lmsolve._residuals.objective import Iterate, Objective, Point
+from lmsolve._residuals.open_bounds import DOMAIN_ERRORS, off_the_bounds
 from lmsolve._residuals.probes import AxisProber, Prober, StencilProber
 from lmsolve._solve.arguments import sparsity_pattern
 from lmsolve._solve.memory import require_for_differences
@@ -46,8 +47,13 @@ def difference_derivative(
 
 
 def first_point(objective: Objective, region: Region, x: Array) -> Point:
-    point = objective.evaluate(x)
-    if point.cost == math.inf and (inner := _off_the_bounds(region, x)) is not None:
+    try:
+        point = objective.evaluate(x)
+    except DOMAIN_ERRORS:
+        if not objective.open_bounds.learn(region, x, x):
+            raise
+        point = objective.evaluate(objective.open_bounds.avoided(region, x, x))
+    if point.cost == math.inf and (inner := off_the_bounds(region, point.x)) is not None:
         point = objective.evaluate(inner)
     if point.cost == math.inf:
         name, x0 = objective.function.name, objective.function.start_name
@@ -59,8 +65,13 @@ def first_point(objective: Objective, region: Region, x: Array) -> Point:
 
 
 def first_iterate(objective: Objective, region: Region, point: Point) -> Iterate:
-    iterate = objective.linearise(point)
-    if iterate is None and (inner := _off_the_bounds(region, point.x)) is not None:
+    try:
+        iterate = objective.linearise(point)
+    except DOMAIN_ERRORS:
+        if not objective.open_bounds.learn(region, point.x, point.x):
+            raise
+        iterate = None
+    if iterate is None and (inner := off_the_bounds(region, point.x)) is not None:
         iterate = objective.linearise(first_point(objective, region, inner))
     if iterate is None:
         name, x0 = objective.function.name, objective.function.start_name
@@ -69,11 +80,3 @@ def first_iterate(objective: Objective, region: Region, point: Point) -> Iterate
             f"`{x0}`, at which `{name}` has a slope."
         )
     return iterate
-
-
-def _off_the_bounds(region: Region, x: Array) -> Array | None:
-    """SciPy starts strictly inside the bounds, and models with a log or a root rely on that."""
-    box = region.polyhedron
-    inset = 1e-10 * np.minimum(np.where(x == 0, 1.0, np.abs(x)), box.ub - box.lb)
-    inner = x + inset * (x == box.lb) - inset * (x == box.ub)
-    return None if np.array_equal(inner, x) else region.project(inner).x
