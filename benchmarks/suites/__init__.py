@@ -1,7 +1,7 @@
 """The benchmarks. Each takes a `Track` and a seed, and returns a list of `Figure`."""
 
 from benchmarks import polyhedra
-from benchmarks.suites import accuracy, everyday, growth, nonlinear, projections, speed
+from benchmarks.suites import accuracy, everyday, growth, many, nonlinear, projections, speed
 
 SUITES = {
     "workloads": {
@@ -22,6 +22,7 @@ SUITES = {
     },
     "jobs": everyday.JOBS,
     "applications": everyday.APPLICATIONS,
+    "small_fits": many.SMALL_FITS,
     "projections": projections.INEXACT,
     "accuracy": {
         "polyhedra": polyhedra.nearest_points,
@@ -38,6 +39,7 @@ SUITES = {
         "radiography": growth.radiography,
         "denoise": growth.denoise,
         "correlation": growth.correlation,
+        "fit_many": many.growth,
         "projectors": projections.closed_form,
     },
 }
