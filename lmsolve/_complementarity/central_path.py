@@ -18,7 +18,8 @@ from lmsolve._methods.run import Run
 from lmsolve._types import Array
 
 _MOST_STEPS = 100
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY = 0.995  # The share of the way to the boundary that a step may go.
+_UNLIMITED = 1e3  # The room of a step along which nothing shrinks.
 _PROXIMAL = 1e-10  # Keeps the systems of a monotone problem regular, so that an LU serves.
 
 
@@ -50,7 +51,9 @@ class _NewtonSystem(NamedTuple):
 
     def room(self, step: _Direction) -> float:
         """Return the length at which the first gap or force reaches zero."""
-        return 1 / np.max([-step.gaps / self.gaps, -step.forces / self.forces], initial=1e-3)
+        return 1 / np.max(
+            [-step.gaps / self.gaps, -step.forces / self.forces], initial=1 / _UNLIMITED
+        )
 
     def _towards(self, products: Array) -> _Direction:
         x = self.solve(self.rows * (self.f - self.sides.T @ (products / self.gaps)))

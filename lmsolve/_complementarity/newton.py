@@ -12,8 +12,8 @@ from lmsolve._linalg.system import Unfinished
 from lmsolve._methods.run import Run
 from lmsolve._types import Array, Matrix
 
-_MOST_SETBACKS = 4
-_ACCURACY = 1e-2
+_MOST_SETBACKS, _NO_GAIN = 4, 0.999  # A setback leaves the merit above this share of the last.
+_ACCURACY = 1e-2  # Of an iterative solve; the next Newton step makes up for it.
 
 
 def step_solver(algebra: Algebra, jacobian: Matrix, weights: Array) -> Callable[[Array], Array]:
@@ -47,5 +47,5 @@ def moved(run: Run, x: Array) -> bool:
 def is_lost(merits: list[float]) -> bool:
     """Whether the steps cycle, or have too often failed to lower the merit."""
     *earlier, last = merits
-    setbacks = np.count_nonzero(np.array(merits[1:]) > 0.999 * np.array(earlier))
+    setbacks = np.count_nonzero(np.array(merits[1:]) > _NO_GAIN * np.array(earlier))
     return bool(setbacks > _MOST_SETBACKS) or any(math.isclose(last, seen) for seen in earlier)

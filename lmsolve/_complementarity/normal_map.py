@@ -14,6 +14,8 @@ from lmsolve._linalg.choice import Algebra
 from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._methods.run import Run
 
+_LEAST_STEPS = 50
+
 
 def guess_active_bounds(run: Run, algebra: Algebra) -> None:
     box, here = run.region.polyhedron, run.here
@@ -23,7 +25,7 @@ def guess_active_bounds(run: Run, algebra: Algebra) -> None:
     z = np.where(np.clip(pressed, box.lb, box.ub) == here.x, pressed, here.x)
     merits = []
     # The edge of a contact zone moves by about one cell of a grid in each step.
-    for _ in range(50 + 2 * math.isqrt(len(z))):
+    for _ in range(_LEAST_STEPS + 2 * math.isqrt(len(z))):
         here = run.here
         residual = of_f * here.f + of_x * (z - here.x)
         merits.append(float(np.linalg.norm(residual)))

@@ -15,6 +15,8 @@ from lmsolve._types import Array, Matrix
 
 _DROWNED = 1e-3  # Rounding of this share of a value leaves little of it.
 _REMEMBERED_ENTRIES = 10**6  # Of Jacobians, as if they were dense.
+_LEAST_REMEMBERED = 3  # The solver asks for a Jacobian at one of its last few trials.
+_ROUNDINGS = 10  # That F may make in each of its terms.
 
 
 class NaturalObjective(Objective):
@@ -30,8 +32,7 @@ class NaturalObjective(Objective):
         self._most_rounding: float | None = None
         self._points: dict[bytes, Point] = {}
         self._iterates: dict[bytes, Iterate] = {}
-        # The solver asks for a Jacobian at one of its last few trials.
-        self._capacity = max(_REMEMBERED_ENTRIES // len(lb) ** 2, 3)
+        self._capacity = max(_REMEMBERED_ENTRIES // len(lb) ** 2, _LEAST_REMEMBERED)
 
     def remember(self, iterate: Iterate) -> None:
         self._store(self._points, Point(iterate.x, iterate.f, iterate.cost, iterate.jacobian))
@@ -40,6 +41,10 @@ class NaturalObjective(Objective):
     def evaluate(self, x: Array) -> Point:
         if (known := self._points.get(_key(x))) is not None:
             return known
+        self._store(self._points, point := self.probe(x))
+        return point
+
+    def probe(self, x: Array) -> Point:
         self.nfev += 1
         f, jacobian = self.function(x)
         if f.shape != x.shape:
@@ -48,8 +53,7 @@ class NaturalObjective(Objective):
             )
         residual = self._residual(x, f)
         cost = 0.5 * float(residual.dot(residual)) if math.isfinite(f.dot(f)) else math.inf
-        self._store(self._points, point := Point(x, f, cost, jacobian))
-        return point
+        return Point(x, f, cost, jacobian)
 
     def linearise(self, point: Point, jacobian: Matrix | None = None) -> Iterate | None:
         x = point.x
@@ -71,7 +75,7 @@ class NaturalObjective(Objective):
 
     def is_rounding(self, at: Iterate) -> bool:
         """Whether each natural residual above `fatol` could be rounding in F."""
-        rounding = 10 * self.function.precision * row_sizes(at.jacobian, at.x)
+        rounding = _ROUNDINGS * self.function.precision * row_sizes(at.jacobian, at.x)
         return bool((np.abs(at.gradient) <= np.maximum(rounding, self._fatol)).all())
 
     def halt_if_solved(self, run: Run) -> None:

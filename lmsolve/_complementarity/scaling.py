@@ -11,7 +11,9 @@ from lmsolve._linalg.matrices import column_norms, weighted_rows
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import Array, Matrix
 
-_SWEEPS = 2
+_SWEEPS = 2  # Of rows and then columns.
+_LARGEST = 1e100  # Of a weighted F. Where F levels off, its square would otherwise overflow.
+_MOST_BOOST = 1e15  # Of a weight. More would leave the other rows no digits.
 
 
 class Weights(NamedTuple):
@@ -29,10 +31,10 @@ def balanced_weights(at: Iterate, box: Polyhedron) -> Weights:
     for _ in range(_SWEEPS):
         of_x = _positive(column_norms(weighted_rows(jacobian, of_f)))
         of_f = 1 / _positive(column_norms(weighted_rows(transposed, 1 / of_x)))
-    of_f = np.minimum(of_f, 1e100 / np.abs(at.f))  # Where F levels off, squares would overflow.
+    of_f = np.minimum(of_f, _LARGEST / np.abs(at.f))
     # An F that is constant sends its variable to a bound, so it must outweigh the way there.
     crossing = 2 * of_x * (at.x - np.where(at.f > 0, box.lb, box.ub)) / at.f
-    is_constant = (row_norms == 0) & (crossing > 0) & (crossing < 1e15 * of_f)
+    is_constant = (row_norms == 0) & (crossing > 0) & (crossing < _MOST_BOOST * of_f)
     return Weights(of_x, np.where(is_constant, np.maximum(crossing, of_f), of_f))
 
 

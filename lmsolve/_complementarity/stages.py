@@ -12,6 +12,7 @@ from lmsolve._complementarity.normal_map import guess_active_bounds
 from lmsolve._complementarity.objective import NaturalObjective
 from lmsolve._complementarity.scaling import balanced_weights
 from lmsolve._linalg.choice import choose_algebra
+from lmsolve._methods.diagnosis import with_jacobian_checked
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._solve.api import solve_constrained
 from lmsolve._status import Status
@@ -39,8 +40,8 @@ def solve_in_stages(run: Run, objective: NaturalObjective, settings: dict[str, A
                 if objective.is_rounding(run.best):
                     return Ending(Status.NO_ROOT, "Only rounding in F remains; raise `fatol`.")
     except Halt as halt:
-        return halt.ending
-    return _failure(verdict)
+        return with_jacobian_checked(run, halt.ending)
+    return with_jacobian_checked(run, _failure(verdict))
 
 
 def _descend(run: Run, objective: NaturalObjective, settings: dict[str, Any]) -> Ending:

@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._fitting.covariance import Uncertainty, uncertainty
 from lmsolve._fitting.data import Residuals
-from lmsolve._fitting.slopes import Slopes, exact_slopes, first_steps, refined_slopes
+from lmsolve._fitting.slopes import Slopes, exact_slopes, first_steps, longest_steps, refined_slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.function import ResidualFunction
@@ -69,5 +69,5 @@ def _difference_slopes(
     loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
     weights = np.ones(len(f)) if loss is None else loss.scipy_row_weights(f)
     rough = exact_slopes(jacobian, steps)
-    rounding = function.precision * magnitude
-    return refined_slopes(function, region, x, f, rough, sizes, weights, rounding)
+    rounding, longest = function.precision * magnitude, longest_steps(jacobian, magnitude, sizes)
+    return refined_slopes(function, region, x, f, rough, longest, weights, rounding)

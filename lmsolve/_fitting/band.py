@@ -10,6 +10,11 @@ import numpy as np
 from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array
 
+_FRACTIONS = (1.0, 0.03, 0.001)  # Of a probe's full length.
+_STRAIGHT = 1e-3  # The share by which the set may bend a probe.
+_LEAKAGE = 1e-4  # The share of a seen direction's change that an unseen one has by its errors.
+_ROUNDING = 1e3 * EPS
+
 
 def band_probes(
     region: Region, x: Array, factor: Array, unseen: Array, steps: Array
@@ -23,10 +28,10 @@ def band_probes(
         stretch = np.abs(direction / steps).max()
         unit = direction / steps / stretch
         # A constraint that is near, though not active, bends a long probe.
-        for fraction in (1.0, 0.03, 0.001):
+        for fraction in _FRACTIONS:
             pair = [region.project(x + side * fraction * unit * steps).x for side in (1, -1)]
             move = (pair[0] - pair[1]) / steps
-            if np.abs(move - 2 * fraction * unit).max() <= 1e-3 * fraction:
+            if np.abs(move - 2 * fraction * unit).max() <= _STRAIGHT * fraction:
                 break
         pairs.append(pair)
         weights.append(stretch * (unit @ unit) / (move @ unit))
@@ -43,5 +48,5 @@ def curve_error(
     changes = np.abs([curve(ahead) - curve(behind) for ahead, behind in pairs])
     is_seen = weights < np.inf
     error = np.sqrt(np.tensordot(weights[is_seen] ** 2, changes[is_seen] ** 2, axes=1))
-    noise = 1e-4 * changes[is_seen].max(initial=0.0) + 1e3 * EPS * np.abs(values)
+    noise = _LEAKAGE * changes[is_seen].max(initial=0.0) + _ROUNDING * np.abs(values)
     return np.where(changes[~is_seen].max(axis=0, initial=0.0) > noise, np.inf, error)

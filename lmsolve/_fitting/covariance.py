@@ -15,7 +15,10 @@ FIXED, AT_BOUND, HELD, UNIDENTIFIED = "fixed", "at bound", "held", "unidentified
 
 _SIGNAL_TO_NOISE = 5.0
 _IDLE = 1e-4  # A constraint is idle if its force is a smaller share than this of the residuals.
-_STENCIL_TILT = 1e-9
+_STENCIL_TILT = 1e-9  # The error in the direction of a probe, and so the finest rank test on them.
+_AT_BOUND = 1e-3  # Of a parameter's reach.
+_ACROSS_HULL = 1e-5  # An equality's normal has no more than this share along the set.
+_FORCE_ROUNDING = 1e-8  # Of the model's terms: the error of a gradient by differences.
 
 
 class Uncertainty(NamedTuple):
@@ -51,7 +54,7 @@ def uncertainty(
     if wider is not None:
         is_unidentified |= _is_unidentified(*_inverted(slopes, wider, _STENCIL_TILT))
     box, is_still = region.polyhedron, ~face.basis.any(axis=1)
-    at_bound = is_still & (np.minimum(x - box.lb, box.ub - x) <= 1e-3 * reach)
+    at_bound = is_still & (np.minimum(x - box.lb, box.ub - x) <= _AT_BOUND * reach)
     flags = np.select(
         [box.lb == box.ub, is_unidentified, at_bound, is_still],
         [FIXED, UNIDENTIFIED, AT_BOUND, HELD],
@@ -104,17 +107,17 @@ def _without_idle_constraints(
     hull = hull / np.abs(hull / reach[:, None]).max(axis=0)
     normals = face.normals @ hull
     sizes = np.linalg.norm(normals, axis=1)
-    is_inequality = sizes > 1e-5 * (np.abs(face.normals) @ reach)
+    is_inequality = sizes > _ACROSS_HULL * (np.abs(face.normals) @ reach)
     normals = normals[is_inequality] / sizes[is_inequality, None]
-    forces = np.linalg.lstsq(normals.T, gradient @ hull, rcond=1e-9)[0]
+    forces = np.linalg.lstsq(normals.T, gradient @ hull, rcond=_STENCIL_TILT)[0]
     effect = np.linalg.norm(slopes.jacobian @ hull, axis=0).max()
-    rounding = 1e-8 * np.linalg.norm(slopes.jacobian * x)
+    rounding = _FORCE_ROUNDING * np.linalg.norm(slopes.jacobian * x)
     is_idle = np.abs(forces) <= effect * (_IDLE * misfit + rounding) + TINY
     if not is_idle.any():
         return None
     if is_idle.all():
         return hull
-    free = null_space(normals[~is_idle], rcond=1e-9)
+    free = null_space(normals[~is_idle], rcond=_STENCIL_TILT)
     wider = hull @ free
-    wider[np.abs(wider).max(axis=1, initial=0.0) < 1e-9 * reach] = 0.0
+    wider[np.abs(wider).max(axis=1, initial=0.0) < _STENCIL_TILT * reach] = 0.0
     return aligned(wider, reach)

@@ -10,12 +10,15 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from lmsolve._geometry.region import Region
+from lmsolve._residuals.extents import Extents
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.ladder import NO_SLOPE, BestSteps, best_steps
 from lmsolve._residuals.probes import AxisProber, StencilProber
 from lmsolve._types import EPS, Array
 
-_FIRST_STEP, _LONGEST_STEP = 0.01, 0.2  # At most, as shares of each parameter's size.
+_FIRST_STEP = 0.01  # At most, as a share of each parameter's size.
+_LONGEST_STEP = 0.2  # As a share of the parameter, or for one near zero, of the model.
+_MOST_STRETCH = 1e3  # Of a parameter's size, by that second measure.
 _AGREED = 1e-8  # An error that no well-conditioned fit would notice.
 _OF_LEAST_SIGNAL = 1e-5  # In an ill-conditioned one: the error, over the least singular value.
 _FORWARD_ERROR = 1e-6
@@ -34,6 +37,12 @@ def first_steps(jacobian: Array, magnitude: float, sizes: Array, precision: floa
     return np.where(wanted > 0, np.minimum(wanted, _FIRST_STEP * sizes), _FIRST_STEP * sizes)
 
 
+def longest_steps(jacobian: Array, magnitude: float, sizes: Array) -> Array:
+    norms = np.linalg.norm(jacobian, axis=0)
+    by_effect = np.where(norms > 0, np.minimum(magnitude / norms, _MOST_STRETCH * sizes), 0.0)
+    return _LONGEST_STEP * np.maximum(sizes, by_effect)
+
+
 def exact_slopes(jacobian: Array, steps: Array) -> Slopes:
     return Slopes(jacobian, _ROUNDING * np.linalg.norm(jacobian, axis=0), steps)
 
@@ -44,7 +53,7 @@ def refined_slopes(
     x: Array,
     f: Array,
     rough: Slopes,
-    sizes: Array,
+    longest: Array,
     row_weights: Array,
     rounding: float,
 ) -> Slopes:
@@ -58,9 +67,11 @@ def refined_slopes(
             return np.full(rough.jacobian.shape, np.nan)
 
     every = np.ones(len(x), dtype=bool)
-    start = BestSteps(quotients(rough.steps, every), rough.steps, np.full(len(x), np.inf))
+    longest = np.minimum(longest, Extents(region.polyhedron).longest_step)
+    steps = np.minimum(rough.steps, longest)
+    start = BestSteps(quotients(steps, every), steps, np.full(len(x), np.inf))
     enough = min(_AGREED, _OF_LEAST_SIGNAL * _least_singular_value(rough.jacobian))
-    best = best_steps(quotients, x, start, every, _LONGEST_STEP * sizes, max(enough, _ROUNDING))
+    best = best_steps(quotients, x, start, every, longest, max(enough, _ROUNDING))
     # Where the solver found no slope, quotients that never agree are those of a jump.
     is_kept = (best.errors == np.inf) | ((best.errors > NO_SLOPE) & ~rough.jacobian.any(axis=0))
     jacobian = np.where(is_kept, rough.jacobian, best.jacobian)

@@ -9,6 +9,10 @@ _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius
 # A well damped first guess may fall far shorter, since the next step will make up for it.
 _WELL_DAMPED, _SHORTEST_GUESS = 1e-3, 0.05
 _MOST_SOLVES = 15
+_AT_A_VERTEX = 10  # The factor by which the damping grows where the set holds the step.
+_WIDEST_BRACKET = 1e-4  # The ratio of its ends, where the lower one is no damping.
+_UNDERSHOOT = 0.3  # Without an estimate from the curvature, interpolation is known to overshoot.
+_MARGIN = 0.1  # Of a bracket, so that it shrinks at each solve.
 _HUGE = 1e150  # Its square is still finite.
 
 
@@ -52,17 +56,19 @@ def _raised(model: Program, long: Step, radius: float) -> float:
     guess = max(damping_for(long, radius), 2 * long.damping)
     # Where the set holds the step at a vertex, a little more damping changes nothing.
     if long.normal is not None and long.damping > 0:
-        guess = max(guess, min(10 * long.damping, enough))
+        guess = max(guess, min(_AT_A_VERTEX * long.damping, enough))
     return guess if 0 < guess < enough else max(enough, 2 * long.damping)
 
 
 def _between(long: Step, short: Step, radius: float) -> float:
     """Interpolate in a bracket: in the reciprocal length from no damping, and else in logs."""
     if not (short.length > 0 and long.length < math.inf):
-        return math.sqrt(short.damping * max(long.damping, 1e-4 * short.damping))
+        return math.sqrt(short.damping * max(long.damping, _WIDEST_BRACKET * short.damping))
     if long.damping == 0:
         guess = damping_for(short, radius)
         share = (1 / radius - 1 / long.length) / (1 / short.length - 1 / long.length)
-        return min(share * short.damping, guess) if guess > 0 else 0.3 * share * short.damping
+        return (
+            min(share * short.damping, guess) if guess > 0 else _UNDERSHOOT * share * short.damping
+        )
     share = math.log(long.length / radius) / math.log(long.length / short.length)
-    return long.damping * (short.damping / long.damping) ** min(max(share, 0.1), 0.9)
+    return long.damping * (short.damping / long.damping) ** min(max(share, _MARGIN), 1 - _MARGIN)

@@ -1,5 +1,6 @@
-"""Find out whether the user's Jacobian is wrong, so that a failure names its real cause."""
+"""Add to an ending what the user should know: a wrong Jacobian, or variables with no effect."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -8,7 +9,7 @@ from lmsolve._linalg.matrices import column_norms, row_sizes
 from lmsolve._methods.run import Ending, Run
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._status import Status
-from lmsolve._types import Array
+from lmsolve._types import Array, inner
 
 _MOVE = 1e-4  # Of each variable's size: far above rounding, and still nearly straight.
 _LONG, _SHORT = 0.4, 0.1  # The two probes, as shares of the move.
@@ -17,6 +18,21 @@ _WRONG = 1e-3  # The least error worth reporting, as a share of the change.
 _AUDIBLE = 1e-8  # As a share of the residuals.
 _MOST_COLUMNS = 30  # Each costs four calls to check.
 _MOST_NAMED = 5
+
+
+def with_idle_variables_named(run: Run, ending: Ending) -> Ending:
+    best, box = run.best, run.region.polyhedron
+    effects = column_norms(best.jacobian) * np.maximum(np.abs(best.x), 1.0)
+    is_idle = effects <= _AUDIBLE * math.sqrt(inner(best.f, best.f))
+    if not np.count_nonzero(is_idle):
+        return ending
+    is_idle &= box.lb < box.ub
+    if box.has_rows and not _is_given(run):  # Differences cannot see across the equalities.
+        is_idle &= abs(box.rows[box.is_equality]).sum(axis=0) == 0
+    if not is_idle.any():
+        return ending
+    note = f" The residuals here do not depend on {named(is_idle)}."
+    return ending._replace(message=ending.message + note)
 
 
 def with_jacobian_checked(run: Run, ending: Ending) -> Ending:

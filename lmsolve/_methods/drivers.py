@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from lmsolve._errors import BackendError
-from lmsolve._methods.diagnosis import named
+from lmsolve._methods.diagnosis import with_idle_variables_named
 from lmsolve._methods.endgame import local_minimum
 from lmsolve._methods.equilibration import (
     equilibrated_root,
@@ -25,9 +25,10 @@ _CLEARLY_BETTER = 1e-6  # A share of the cost that two searches for one minimum 
 def levenberg_marquardt(run: Run, x_scale: Array | None) -> Ending:
     work = Workspace(run, x_scale)
     try:
-        return _best_fit(work) if run.limits.fatol is None else _root(work)
+        ending = _best_fit(work) if run.limits.fatol is None else _root(work)
     finally:
         run.step_route = f"{work.algebra.system.route}, {work.stepper.route}"
+    return with_idle_variables_named(run, ending)
 
 
 def _best_fit(work: Workspace) -> Ending:
@@ -37,9 +38,7 @@ def _best_fit(work: Workspace) -> Ending:
     may_have_root = has_unsolved_small_rows(work) or (has_runaway and is_small_system(work))
     if may_have_root and (solved := _with_rows_equilibrated(work, start)):
         return solved
-    if has_runaway and (better := _again(work, start, is_cautious=True)):
-        ending = better
-    return _with_idle_variables_named(work, ending)
+    return (_again(work, start, is_cautious=True) or ending) if has_runaway else ending
 
 
 def _root(work: Workspace) -> Ending:
@@ -116,11 +115,3 @@ def _with_rows_equilibrated(work: Workspace, start: Array) -> Ending | None:
     run.best, run.best_normal = run.here, None  # The rounding of large rows may hide the gain.
     solved = Ending(Status.FTOL, "Converged: each residual is negligible beside its own terms.")
     return run.root_found() or solved
-
-
-def _with_idle_variables_named(work: Workspace, ending: Ending) -> Ending:
-    is_idle = work.modeller.dead_columns()
-    if ending.status <= 0 or not np.count_nonzero(is_idle):
-        return ending
-    note = f" Here the residuals do not depend on {named(is_idle)}; try another start for that."
-    return ending._replace(message=ending.message + note)

@@ -24,6 +24,7 @@ _FORCING = 0.1  # The linear solve may add this share to the error that the damp
 _PATIENCE = 20  # The method is not monotone, so it gets this many iterations to beat its best.
 _NEGLIGIBLE = 1e-9  # As a share of the cost.
 _HALVINGS = 40
+_PROBE = 1e-4  # A share of x that is far above the tolerance of the equalities.
 
 
 class Settings(NamedTuple):
@@ -120,7 +121,9 @@ def _probed_directions(run: Run) -> Array | None:
     region, x = run.region, run.here.x
     if run.objective.differences is None or region.is_box or sp.issparse(run.here.jacobian):
         return None
-    offsets = as_dense(region.stencil(x, np.full(len(x), 1e-4 * (np.abs(x).max() or 1.0))).offsets)
+    offsets = as_dense(
+        region.stencil(x, np.full(len(x), _PROBE * (np.abs(x).max() or 1.0))).offsets
+    )
     return np.linalg.qr(offsets.T)[0] if len(offsets) < len(x) else None
 
 

@@ -22,6 +22,22 @@ from lmsolve._types import Array, Matrix
 MOST_VARIABLES = 400
 _TOLERANCE = 1e-10
 _LOCALITY = 1e-3  # A far cut counts as inexact by this times its squared distance.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-6, 1e8
+_EASING, _GOOD = 3, 0.5  # The damping falls by this factor after a gain ratio above that.
+_SERIOUS = 0.05  # The least gain ratio of a serious step; any other is a null step.
+_EXPLAINED = 0.7  # A null step's cut explains it if it takes the promise below this share.
+_LEAST_STEPS, _STEPS_PER_VARIABLE = 200, 40
+_IDLE_ROUNDS, _RELAXED = 3, 100  # After so many idle cuts a variable, the tolerance is relaxed.
+_SMOOTH_STEPS = 5  # So many serious steps on one cut show that the kinks are behind.
+_STALE_UNITS = 0.05  # The units no longer hold once the cost is this share of their own.
+_SPARE_CUTS = 10  # Kept beyond two for each variable.
+_NEGLIGIBLE_MOVE = 1e-9  # A projection by this share of x gives no usable normal.
+
+# Under differences, a cut is taken beside its point. These are in units of the difference step.
+_AHEAD, _ASIDE, _ATTEMPTS = 300, (30, 100), 4
+_CHECKED_SHARE = 0.03  # Of the way aside: a move on which the new Jacobian must hold.
+_BLURRED_PROMISE = 1e-5  # Below this, the distance to such a cut matters.
+_RAISES = {"no cut": 10, "blurred": 1.1, "unexplained": 2}  # Of the damping, after a null step.
 
 
 class _Cut(NamedTuple):
@@ -50,34 +66,38 @@ class Bundle:
 
     def descend(self) -> bool:
         """Go downhill until the cost is smooth again; return whether the end is stationary."""
-        run, damping, smooth_steps, idle = self._run, 1e-2, 0, 0
+        run, damping, smooth_steps, idle = self._run, _FIRST_DAMPING, 0, 0
         self._add_cut(run.here, np.zeros(len(self._scale)))
-        for _ in range(200 + 40 * len(self._scale)):
+        for _ in range(_LEAST_STEPS + _STEPS_PER_VARIABLE * len(self._scale)):
             found = self._step(damping) if self._cuts else None
-            if found is None or damping > 1e8:
+            if found is None or damping > _MOST_DAMPING:
                 return False
             p, promise, used = found
             # When new cuts stop helping, it is their own errors that limit the accuracy.
-            if promise * max(damping, 1.0) <= self._tolerance * (100 if idle > 3 * len(p) else 1):
+            slack = _RELAXED if idle > _IDLE_ROUNDS * len(p) else 1
+            if promise * max(damping, 1.0) <= slack * self._tolerance:
                 return True
             trial = run.evaluate(self._in_set(run.here.x + p / self._scale))
             ratio = (run.here.cost - trial.cost) / self._unit / promise
-            is_serious = ratio > 0.05 and run.advance(trial, damping=damping)
-            idle = 0 if is_serious and promise > 100 * self._tolerance else idle + 1
+            is_serious = ratio > _SERIOUS and run.advance(trial, damping=damping)
+            idle = 0 if is_serious and promise > _RELAXED * self._tolerance else idle + 1
             smooth_steps = smooth_steps + 1 if is_serious and used == 1 else 0
-            if smooth_steps > 5 or run.here.cost < 0.05 * self._unit:
+            if smooth_steps > _SMOOTH_STEPS or run.here.cost < _STALE_UNITS * self._unit:
                 return False
             has_cut = trial.cost < math.inf and self._add_cut(run.here if is_serious else trial, p)
             if is_serious:
-                damping = max(damping / 3, 1e-6) if ratio > 0.5 else damping
+                damping = max(damping / _EASING, _LEAST_DAMPING) if ratio > _GOOD else damping
             elif run.region.is_polyhedral or ratio < -1:
-                slopes, errors = self._planes()
-                # A cut from beside the trial may be of another piece, so that one gets more tries.
-                is_blurred = has_cut and self._cuts[-1].blur > 0 and promise < 1e-5
-                if not has_cut or slopes[-1] @ p - errors[-1] < -0.7 * promise:
-                    # The new cut does not explain the failure.
-                    damping *= 10 if not has_cut else 1.1 if is_blurred else 2
+                damping *= self._raise_after_null_step(p, promise) if has_cut else _RAISES["no cut"]
         return False
+
+    def _raise_after_null_step(self, p: Array, promise: float) -> float:
+        slopes, errors = self._planes()
+        if slopes[-1] @ p - errors[-1] >= -_EXPLAINED * promise:
+            return 1.0
+        # A cut from beside the trial may be of another piece, so that one gets more tries.
+        is_blurred = self._cuts[-1].blur > 0 and promise < _BLURRED_PROMISE
+        return _RAISES["blurred" if is_blurred else "unexplained"]
 
     def _curvature(self, jacobian: Matrix) -> Array:
         scaled = as_dense(jacobian) / self._scale
@@ -88,7 +108,7 @@ class Bundle:
         if region.is_polyhedral:
             return region.settle(x)
         nearest = region.project(x).x
-        if np.linalg.norm(x - nearest) > 1e-9 * np.linalg.norm(x):
+        if np.linalg.norm(x - nearest) > _NEGLIGIBLE_MOVE * np.linalg.norm(x):
             self._normals = np.vstack([self._normals, x - nearest])
             self._limits = np.append(self._limits, (x - nearest) @ nearest)
         return nearest
@@ -96,7 +116,7 @@ class Bundle:
     def _add_cut(self, point: Point | Iterate, p: Array) -> bool:
         objective, blur = self._run.objective, 0.0
         if objective.differences is None:
-            iterate = point if isinstance(point, Iterate) else objective.linearise(point)
+            iterate = point if isinstance(point, Iterate) else self._run.linearise(point)
         elif iterate := self._clear_of_kinks(objective.differences, point.x, p / self._scale):
             blur = float(np.linalg.norm((iterate.x - point.x) * self._scale))
         if iterate is not None and point is self._run.here and objective.loss is None:
@@ -108,16 +128,17 @@ class Bundle:
     def _clear_of_kinks(self, differences: Differences, x: Array, d: Array) -> Iterate | None:
         """Linearise a little beyond x. Probes that straddle a kink would mix up its sides."""
         run, steps = self._run, math.sqrt(differences.precision) * differences.sizes(x)
-        ahead = self._rng.choice([0, 300]) * d / (np.abs(d / steps).max() or 1.0)
-        for _ in range(4):
-            shift = steps * self._rng.uniform(30, 100, len(x)) * self._rng.choice([-1, 1], len(x))
+        ahead = self._rng.choice([0, _AHEAD]) * d / (np.abs(d / steps).max() or 1.0)
+        for _ in range(_ATTEMPTS):
+            shift = steps * self._rng.uniform(*_ASIDE, len(x)) * self._rng.choice([-1, 1], len(x))
             clear = run.evaluate(run.region.project(x + ahead + shift).x)
             if clear.cost == math.inf:
                 continue
             jacobian = differences(clear.x, clear.f, "2-point")
-            check = run.evaluate(run.region.project(clear.x + 0.03 * shift).x)
+            check = run.evaluate(run.region.project(clear.x + _CHECKED_SHARE * shift).x)
             move = check.x - clear.x
             error = np.linalg.norm(check.f - clear.f - jacobian @ move)
+            # Midway, in digits, between the error of a difference and that of a wrong side.
             allowed = 3 * differences.precision**0.3 * np.linalg.norm(row_sizes(jacobian, move))
             if error <= allowed:
                 return run.objective.linearise(clear, jacobian)
@@ -158,7 +179,7 @@ class Bundle:
         p = solve_triangular(factor, miss[:-2] / -miss[-1])
         promise = -np.max(slopes @ p - errors) - 0.5 * p @ self._hessian @ p
         is_used = weights[: len(slopes)] > 0
-        spare = len(slopes) - 2 * len(p) - 10
+        spare = len(slopes) - 2 * len(p) - _SPARE_CUTS
         self._cuts = [cut for k, cut in enumerate(self._cuts) if is_used[k] or k >= spare]
         if not promise > -self._tolerance:
             return None

@@ -14,6 +14,7 @@ from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array
 
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6  # The share of its decrease that an inexact step may lose.
+_NEGLIGIBLE = 0.1  # Or this share of what `ftol` allows.
 _LINEAR = 1e-6  # Gain ratios miss 1 by less than this where the residuals are linear.
 _MOST_VARIABLES = 100  # Saddles, plateaus and runaways beset parametric models, which are small.
 _DEAD = 1e-8  # A variable whose whole size moves less than this share of the residuals is lost.
@@ -58,7 +59,7 @@ class Modeller:
         if system is None or not (self._is_current and are_equal(jacobian, system.jacobian)):
             self.norms, self._is_current = column_norms(jacobian), True
             system = self._system = self._algebra.system(jacobian, self._scale(), system)
-        negligible = 0.1 * max(ftol, EPS) * self.level
+        negligible = _NEGLIGIBLE * max(ftol, EPS) * self.level
         gradient = here.gradient / system.scale
         return Program(here.x, system, residual, gradient, self._accuracy, negligible)
 

@@ -16,7 +16,9 @@ from lmsolve._types import EPS, Array
 
 _ITERATIONS = 5000
 _WEIGHT_OF_SET = 0.5
-_MET = 1e-10
+_MET = 1e-10  # A residual, as a share of b.
+_FIRST_LOOK = 20  # Reflections before x is first examined.
+_NEWTON_STEPS = 3
 
 
 def reflected_start(A: Array, B: Array, b: Array, region: Region) -> Array:
@@ -44,7 +46,7 @@ def _reflections(A: Array, B: Array, b: Array, region: Region) -> Iterator[Array
     scale = region.metric(_positive(np.linalg.norm(B, axis=0)))
     # With z eliminated, the plane's projection is Euclidean in (stretch * x, y).
     basis, heights = _plane(np.hstack([A / (stretch * scale), -B / scale]), b)
-    state, due = np.zeros((3, n)), 20
+    state, due = np.zeros((3, n)), _FIRST_LOOK
     for k in range(_ITERATIONS):
         flat = np.append((state[0] + _WEIGHT_OF_SET**2 * state[2]) / stretch, state[1])
         flat -= (basis @ flat - heights) @ basis
@@ -53,7 +55,7 @@ def _reflections(A: Array, B: Array, b: Array, region: Region) -> Iterator[Array
         size = np.maximum((np.abs(x) + y) / 2, 0.0)
         state += [np.copysign(size, x), size, scale * _toward(region, z / scale)] - on_plane
         if k == due:
-            due += min(2 * k, 20 + n)
+            due += min(2 * k, _FIRST_LOOK + n)
             yield on_plane[0] / scale
 
 
@@ -73,7 +75,7 @@ def _toward(region: Region, z: Array) -> Array:
 def _newton_points(A: Array, B: Array, b: Array, x: Array) -> Iterator[Array]:
     """Yield x and a few Newton iterates from it, since signs settle long before values do."""
     yield x
-    for _ in range(3):
+    for _ in range(_NEWTON_STEPS):
         V = A - B * np.sign(x)
         x = x - lstsq(V, V @ x - b, lapack_driver="gelsy", check_finite=False)[0]
         yield x

@@ -11,6 +11,10 @@ from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import TINY, Array
 
+_POOR, _GOOD = 0.25, 0.75  # Gain ratios.
+_TIGHTENING, _EASING = 25, 0.2  # Of the caution: one poor step undoes two good ones.
+_LEAST_CAUTION = 1e-8  # It keeps a model with only outliers regular.
+
 
 class Reweighting:
     def __init__(self, loss: RobustLoss) -> None:
@@ -31,5 +35,6 @@ class Reweighting:
         return np.sqrt(curvature + TINY)
 
     def learn(self, ratio: float) -> None:
-        if not 0.25 <= ratio <= 0.75:
-            self._caution = min(max(self._caution * (0.2 if ratio > 0.75 else 25), 1e-8), 1.0)
+        if not _POOR <= ratio <= _GOOD:
+            factor = _EASING if ratio > _GOOD else _TIGHTENING
+            self._caution = min(max(factor * self._caution, _LEAST_CAUTION), 1.0)

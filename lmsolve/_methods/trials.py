@@ -17,7 +17,7 @@ _UNDELIVERED = 0.1  # A short step with a lower ratio speaks against the Jacobia
 _CONTRACTION = 0.9  # Steps that shrink by this factor are converging.
 
 _MOST_CORRECTIONS = 4
-_MOST_LOG_STEP = 1.0
+_MOST_LOG_STEP = 1.0  # A longer move changes the sign or the order of its variable on purpose.
 _NEEDS_NO_CORRECTION = 0.5  # A ratio.
 _WORTH_A_CALL, _LEAST_GAIN = 0.3, 0.2  # The ratio that a correction must forecast, and its rise.
 _LONGEST_CORRECTION = 0.75  # As a share of the step: Transtrum and Sethna's limit on acceleration.
@@ -60,7 +60,7 @@ class Trials:
             is_refuted = ending.status == Status.XTOL and trial.ratio < _UNDELIVERED
             return trial, None if is_refuted else ending
         if is_usable and may_correct and trial.ratio < _NEEDS_NO_CORRECTION:
-            trial = self._corrected(model, self._geometric(trial))
+            trial = self._geometric(trial) or self._corrected(model, trial)
         return trial, None
 
     def accept(self, trial: Trial, is_final: bool) -> float:
@@ -91,23 +91,23 @@ class Trials:
             and trial.point.cost <= here.cost + self._work.noise.in_cost(here)
         )
 
-    def _geometric(self, trial: Trial) -> Trial:
+    def _geometric(self, trial: Trial) -> Trial | None:
         """Take the step in the logarithms of the variables, if that promises better.
 
         Where only a product of powers is well determined, the valley is straight in those.
         """
         run, step, here = self._run, trial.step, self._run.here
         if not run.region.is_box or run.objective.loss or trial.point.cost == math.inf:
-            return trial
+            return None
         shares = (step.x - here.x) / here.x
         x = np.where(np.abs(shares) <= _MOST_LOG_STEP, here.x * np.exp(shares), step.x)
         x = run.region.polyhedron.clip(x)
         forecast = trial.point.f + here.jacobian @ (x - trial.point.x)
         ratio = gain_ratio(here.cost, 0.5 * forecast.dot(forecast), step.decrease)
         if run.is_spent or not ratio > max(trial.ratio + _LEAST_GAIN, _WORTH_A_CALL):
-            return trial
-        better = self._evaluated(step._replace(x=x))
-        return better if better.ratio > trial.ratio else trial
+            return None
+        better = self._evaluated(step._replace(x=x, normal=None))
+        return better if better.ratio >= _NEEDS_NO_CORRECTION else None
 
     def _corrected(self, model: Program, trial: Trial) -> Trial:
         """Make second-order corrections, from the curvature that the trial has shown.

@@ -9,7 +9,7 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
 from lmsolve._types import Array, inner
 
-POOR, GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
+_POOR, _GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
 _MOST_SHRINKING = 0.2
 _EXACT = 1e-6  # The miss of a gain ratio, where the residuals are linear.
 _GROWTH = ((_EXACT, 100), (1e-3, 10), (0.05, 3), (math.inf, 2))  # For each miss, a factor.
@@ -53,10 +53,10 @@ class TrustRegion:
 
     def update(self, step: Step, ratio: float) -> None:
         miss = abs(1 - ratio)
-        if ratio < POOR:  # Go to the minimum of a parabola along the step, within limits.
+        if ratio < _POOR:  # Go to the minimum of a parabola along the step, within limits.
             share = max(1 / (2 - ratio), _MOST_SHRINKING) if ratio < 0 else 0.5
             self.radius = share * min(step.length, self.radius)
-        elif ratio > GOOD:
+        elif ratio > _GOOD:
             for most, growth in _GROWTH:
                 if miss <= most:
                     self.radius = max(self.radius, growth * step.length)

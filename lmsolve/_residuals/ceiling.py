@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from lmsolve._residuals.extents import Extents
 from lmsolve._residuals.ladder import NO_SLOPE, RUNG, BestSteps, best_steps
 from lmsolve._residuals.probes import Prober, Quotients, signed_quotients
 from lmsolve._types import Array, inner
@@ -19,8 +20,8 @@ _ONE_SIDED = 1e-2  # At a jump, the signal on the other side is below this share
 
 
 class StepCeiling:
-    def __init__(self, prober: Prober) -> None:
-        self._prober = prober
+    def __init__(self, prober: Prober, extents: Extents) -> None:
+        self._prober, self._extents = prober, extents
         self._lengths: Array | None = None
         self._trusted: Array | None = None  # The strongest forward signals that need no test.
         self._suspects: Array = np.empty(0, dtype=bool)
@@ -47,18 +48,19 @@ class StepCeiling:
     ) -> tuple[Array, Array]:
         """Try shorter forward steps. Return which got a lower ceiling, and which are at a jump."""
         suspects, lengths = self._suspects & (self._signals < math.inf), np.abs(steps)
-        if scheme != "2-point":
-            found = self._prober(x, f, steps, "2-point", found, suspects)
-        start = BestSteps(found.jacobian, lengths, np.full(len(x), np.inf))
+        fitting = np.minimum(lengths, self._extents.longest_step)
+        if scheme != "2-point" or (fitting < lengths).any():
+            found = self._prober(x, f, np.copysign(fitting, steps), "2-point", found, suspects)
+        start = BestSteps(found.jacobian, fitting, np.full(len(x), np.inf))
         quotients = signed_quotients(self._prober, x, f, steps, "2-point")
-        best = best_steps(quotients, x, start, suspects, lengths, _STRAIGHT)
+        best = best_steps(quotients, x, start, suspects, fitting, _STRAIGHT)
         has_slope = best.errors <= NO_SLOPE
         is_lowered = has_slope & (best.steps < lengths / RUNG**1.5)
         if is_lowered.any():
             earlier = np.inf if self._lengths is None else self._lengths
             self._lengths = np.where(is_lowered, best.steps, earlier)
         if (is_at_jump := suspects & ~has_slope).any():
-            behind = self._prober(x, f, -steps, "2-point", found, is_at_jump)
+            behind = self._prober(x, f, np.copysign(fitting, -steps), "2-point", found, is_at_jump)
             is_at_jump &= behind.signals < _ONE_SIDED * found.signals
         signals = self._signals * np.where(is_lowered, best.steps / lengths, 1.0)
         assert self._trusted is not None

@@ -41,12 +41,12 @@ class Differences:
         self._prober, self._diff_step, self._extents = prober, diff_step, Extents(limits)
         self.scheme, self.precision = scheme, precision
         self._floor: Array | None = None  # Steps that served where the usual ones did not.
-        self._ceiling = StepCeiling(prober)
+        self._ceiling = StepCeiling(prober, self._extents)
         self._all = np.ones(len(limits.lb), dtype=bool)
 
     def coarsen(self, precision: float) -> None:
         """Take steps that suit more noise than was thought."""
-        self.precision, self._ceiling = precision, StepCeiling(self._prober)
+        self.precision, self._ceiling = precision, StepCeiling(self._prober, self._extents)
 
     def sizes(self, x: Array) -> Array:
         """Return the size of each variable, of which its forward step is a fraction."""

@@ -26,6 +26,11 @@ class Extents:
             np.minimum.at(room, column, np.where(sides > 0, sides, np.inf)[row] / np.abs(value))
         return room
 
+    @property
+    def longest_step(self) -> Array:
+        """It fits on one side at least. Steps that the set cut short would agree by that alone."""
+        return 0.5 * self.room
+
     @cached_property
     def units(self) -> Array:
         """A first guess at the size of a variable that is zero: 1, unless the set suggests less."""

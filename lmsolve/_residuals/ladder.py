@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._linalg.matrices import column_norms, without_columns
-from lmsolve._types import Array, Matrix
+from lmsolve._types import EPS, Array, Matrix
 
 RUNG = 4.3  # From one step to the next. A power of two would repeat the same rounding errors.
 NO_SLOPE = 0.1  # Quotients that never agree better than this come from a jump, or from noise.
 _TRENDLESS = 1e-2  # Above this, an error that rises does not show that the best step is past.
+_BY_CHANCE = 10  # Rounding can raise an error by this on the way up; curvature raises it by more.
 _LEAST_ULPS = 2  # A step must change its variable.
 
 
@@ -37,9 +38,8 @@ def best_steps(
     `quotients` takes steps and a mask of the columns that are wanted.
     """
     best, shortest = start, _LEAST_ULPS * np.spacing(np.abs(x))
-    for factor in 1 / RUNG, RUNG:
+    for factor, tolerated in (1 / RUNG, 1.0), (RUNG, _BY_CHANCE):
         is_open = columns & (best.errors > enough)
-        is_open &= (best.steps == start.steps) | (best.errors > _TRENDLESS)
         last_steps, last = start.steps, start.jacobian
         while True:
             # Under equalities, columns are comparable only if all the steps change alike.
@@ -54,9 +54,10 @@ def best_steps(
             errors = column_norms(found - last) / norms
             is_better = is_open & (errors < best.errors)
             best = _merged(best, BestSteps(coarse, coarse_steps, errors), is_better)
-            is_open &= (best.errors > enough) & (is_better | (best.errors > _TRENDLESS))
+            is_hopeful = (errors <= tolerated * best.errors) | (best.errors > _TRENDLESS)
+            is_open &= is_hopeful & (best.errors > enough)
             if factor < 1:  # Nothing is below a step that changed nothing, or below rounding.
-                is_open &= (norms != 0) & (steps > start.steps * np.finfo(float).eps)
+                is_open &= (norms != 0) & (steps > start.steps * EPS)
             last_steps, last = steps, found
     return best
 

@@ -19,6 +19,10 @@ class OpenBounds:
     def __init__(self) -> None:
         self._is_open: Array | None = None  # A row for the lower bounds, and one for the upper.
 
+    @property
+    def are_known(self) -> bool:
+        return self._is_open is not None and bool(self._is_open.any())
+
     def learn(self, region: Region, x: Array, origin: Array) -> bool:
         """Take in an error at x, a step from `origin`. Return whether a bound may be the cause."""
         touched = _touched(region, x)

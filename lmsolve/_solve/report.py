@@ -112,7 +112,8 @@ def _active_mask(run: Run) -> Array:
     x, box = run.best.x, run.region.polyhedron
     if not box.has_bounds:
         return np.zeros(len(x), dtype=int)
-    # An interior-point solver ends near a bound, and never on it.
-    near = 0.0 if run.region.is_polyhedral else 1e-8 * np.minimum(np.abs(x).max(), box.ub - box.lb)
+    # An interior-point solver ends near a bound, and never on it. So does a model that rejects it.
+    lands = run.region.is_polyhedral and not run.objective.open_bounds.are_known
+    near = 0.0 if lands else 1e-8 * np.minimum(np.abs(x).max(), box.ub - box.lb)
     at_lower, at_upper = x - box.lb <= near, box.ub - x <= near
     return np.where(at_lower & ~(at_upper & (run.best.gradient < 0)), -1, at_upper)

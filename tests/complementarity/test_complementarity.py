@@ -298,3 +298,9 @@ def test_fischer_burmeister_keeps_its_digits(a, b):
         exact = Decimal(a) + Decimal(b) - (Decimal(a) ** 2 + Decimal(b) ** 2).sqrt()
     with np.errstate(all="ignore"):
         assert _phi(np.array(a), np.array(b))[0] == pytest.approx(float(exact), rel=1e-14, abs=0)
+
+
+def test_a_failure_says_that_the_jacobian_is_wrong():
+    result = solve_complementarity(lambda x: x**3 + x - 1, [5, 5], lambda x: np.diag(-3 * x**2 - 1))
+    assert not result.success
+    assert result.message.startswith("`jac` is wrong")

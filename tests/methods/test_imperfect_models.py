@@ -158,3 +158,14 @@ def test_a_right_jacobian_is_not_accused_at_a_kink():
     result = lm.solve_constrained(lambda x: abs(x) + 1, 1.0, lambda x: [np.sign(x)], fatol=1e-9)
     assert result.status is lm.Status.NO_ROOT
     assert "wrong" not in result.message
+
+
+def test_a_rejected_bound_that_holds_is_reported_active():
+    result = lm.solve_constrained(
+        lambda x: [x[0] + 1 + 0 * math.log(x[0]), x[1] - 2], [1, 1], bounds=POSITIVE
+    )
+    assert result.active_mask.tolist() == [-1, 0]
+
+
+def test_a_start_that_is_a_root_has_no_idle_variables():
+    assert "x[" not in lm.solve_constrained(lambda x: x - 1, [1, 1]).message

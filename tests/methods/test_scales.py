@@ -25,6 +25,14 @@ def test_a_peak_far_from_the_origin(origin, unit, jac):
     assert found.stderr == pytest.approx(np.sqrt(covariance.diagonal()) * units, rel=1e-2)
 
 
+def test_bounds_closer_than_the_usual_difference_step():
+    t, y = 1.7e9 + U, peak(U, 3, 0.3, 1.1) + NOISE
+    best, covariance = curve_fit(peak, t - 1.7e9, y)
+    found = lm.fit(peak, t, y, [2, 1.7e9, 1.5], bounds=([0, t[0], 0], [9, t[-1], 9]))
+    assert np.all(np.abs(found.params - [0, 1.7e9, 0] - best) < 0.01 * found.stderr)
+    assert found.stderr == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-2)
+
+
 def test_a_step_that_is_short_only_beside_a_time_stamp_does_not_end_the_fit():
     t = 1.7e9 + 0.01 * U
     y = peak(t, 1, 1.7e9, 0.01)
