@@ -41,10 +41,6 @@ class NaturalObjective(Objective):
     def evaluate(self, x: Array) -> Point:
         if (known := self._points.get(_key(x))) is not None:
             return known
-        self._store(self._points, point := self.probe(x))
-        return point
-
-    def probe(self, x: Array) -> Point:
         self.nfev += 1
         f, jacobian = self.function(x)
         if f.shape != x.shape:
@@ -53,7 +49,11 @@ class NaturalObjective(Objective):
             )
         residual = self._residual(x, f)
         cost = 0.5 * float(residual.dot(residual)) if math.isfinite(f.dot(f)) else math.inf
-        return Point(x, f, cost, jacobian)
+        self._store(self._points, point := Point(x, f, cost, jacobian))
+        return point
+
+    def probe(self, x: Array) -> Point:
+        return self.evaluate(x)
 
     def linearise(self, point: Point, jacobian: Matrix | None = None) -> Iterate | None:
         x = point.x
