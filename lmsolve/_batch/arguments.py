@@ -79,7 +79,8 @@ def rehearse(job: Job, ydata: Any, starts: Any, sigma: Any) -> None:
     if starts.size and not is_lazy(starts):
         first = real_copy(starts[(0,) * (starts.ndim - 1)], "p0")
         start = first if starts.ndim == 1 else np.where(np.isfinite(first), first, start)
-    if sigma is not None and (sigma.ndim > 1 or is_lazy(sigma)):
+    may_omit = job.nan_policy == "omit" or np.ma.isMaskedArray(ydata)
+    if sigma is not None and (sigma.ndim > 1 or is_lazy(sigma) or (sigma.ndim and may_omit)):
         sigma = np.ones((), sigma.dtype) * (1 + 1j if sigma.dtype.kind == "c" else 1)
 
     def stop(xdata: Any, *params: float) -> None:

@@ -27,6 +27,9 @@ class Model:
     ) -> None:
         self._function, self._xdata, self._shape, self._dtype = function, xdata, shape, dtype
         self._vectorized = vectorized
+        # A pandas or xarray column does not broadcast with the parameters, but its values do.
+        is_labelled = vectorized is None and getattr(xdata, "ndim", 0) == 1
+        self._table = np.asarray(xdata) if is_labelled else xdata
 
     def __call__(self, points: Array, *, is_checked: bool = False) -> Array:
         """Return the values at each point: NaN if the point is, or if the function fails there."""
@@ -37,7 +40,9 @@ class Model:
             return padded
         if self._vectorized is False or len(points) < 2:
             return self._one_by_one(points)
-        values = self._attempt(points.T.copy()[:, :, None], (len(points), *self._shape))
+        values = self._attempt(
+            self._table, points.T.copy()[:, :, None], (len(points), *self._shape)
+        )
         is_on_trial = self._vectorized is None
         if values is None:  # Either one fit is at fault, or the columns are.
             values = self._one_by_one(points)
@@ -62,17 +67,17 @@ class Model:
         values = np.full((len(points), *self._shape), np.nan, self._dtype)
         for k, point in enumerate(points):
             if self._vectorized:
-                found = self._attempt(point.copy()[:, None, None], (1, *self._shape))
+                found = self._attempt(self._xdata, point.copy()[:, None, None], (1, *self._shape))
             else:
-                found = self._attempt(point, self._shape)
+                found = self._attempt(self._xdata, point, self._shape)
             if found is not None:
                 values[k] = found
         return values
 
-    def _attempt(self, params: Array, shape: tuple[int, ...]) -> Array | None:
+    def _attempt(self, xdata: Any, params: Array, shape: tuple[int, ...]) -> Array | None:
         """Return None for whatever is out of the ordinary: the single solver deals with that."""
         try:
-            output = self._function(self._xdata, *params)
+            output = self._function(xdata, *params)
             values = np.asarray(output).astype(self._dtype, casting="safe", copy=False)
             if np.ma.is_masked(output):
                 return None

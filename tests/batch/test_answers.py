@@ -4,12 +4,14 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
+from benchmarks import nist
 from lmsolve import Linear, Monotone, Oracle, Simplex, fit, fit_many
 from tests.batch.problems import ANGLE, TIME, decays, mixtures, peak, peaks, wave_data, waves
 
@@ -191,6 +193,19 @@ def test_models_that_do_not_take_columns_are_found_out(model, singles):
     assert not singles
 
 
+def test_a_pandas_column_is_still_vectorised():
+    calls = []
+
+    def model(x, *params):
+        calls.append(1)
+        return peak(x, *params)
+
+    y, p0 = peaks(200)
+    fits = fit_many(model, pd.Series(ANGLE), y, p0)
+    assert len(calls) < 200
+    assert_allclose(fits.params, fit_many(peak, ANGLE, y, p0).params, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("vectorized", "ndim"), [(True, 2), (False, 0)])
 def test_the_model_gets_only_the_form_that_was_asked_for(vectorized, ndim):
     seen = set()
@@ -225,3 +240,11 @@ def test_masked_and_omitted_points(rng, singles):
     angle = np.where(np.arange(41) == 2, np.nan, ANGLE)
     assert_as_fit(peak, angle, y, p0, sigma, nan_policy="omit")
     assert not singles
+
+
+def test_nist_from_both_starts(data_dir):
+    for problem in nist.load(data_dir):
+        fits = fit_many(problem.model, problem.x, [problem.y] * 2, problem.starts)
+        assert nist.digits(fits.params, problem.certified) >= 4, problem.name
+        if problem.name != "Lanczos1":  # Its residuals are rounding errors.
+            assert nist.digits(fits.stderr, problem.stderr) >= 3, problem.name
