@@ -111,8 +111,7 @@ class _Endgame:
         work, run = self._work, self._run
         differences = run.objective.differences
         if share > _NEEDS_NO_NOISE:
-            unexplained = (share - _STATIONARY) * self._modeller.level / _ABOVE_NOISE
-            precision = work.noise.measure(self._modeller.sizes, self._modeller.norms, unexplained)
+            precision = work.noise.measure(self._modeller.sizes, self._modeller.norms)
             if differences is not None and precision > _NOISIER * differences.precision:
                 differences.coarsen(precision)
                 self._modeller.start_over(run.here.x)  # The scale so far is that of the noise.

@@ -5,9 +5,11 @@ with it unsolved. Here each row is measured against its own terms, and no cost h
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms, row_sizes, weighted_rows
 from lmsolve._methods.run import Run
 from lmsolve._methods.workspace import Workspace
@@ -24,6 +26,7 @@ _MOST_STEPS = 80  # A product falls fourfold at a step, and may have 40 decades 
 _MOST_IDLE_STEPS = 8
 _PROGRESS = 0.9  # A factor on the residuals, in the weights of the point before.
 _LEFT = 0.01  # The share of the way to a bound that a step leaves.
+_MOST_LOG_STEP = 1.0  # For each variable, so that one that runs away does not hold up the rest.
 _ACCURACY = 1e-6
 
 
@@ -55,23 +58,21 @@ def is_small_system(work: Workspace) -> bool:
 def equilibrated_root(work: Workspace, start: Array) -> Point | None:
     """Return a point that solves every row, from the best point or else from the start.
 
-    From the start, no variable changes sign: such unknowns are mostly amounts.
+    From the start, the steps are taken in logarithms: such unknowns are mostly amounts or rates.
     """
-    run, box = work.run, work.run.region.polyhedron
-    if found := _newton(work, run.best, box.lb, box.ub):
+    run = work.run
+    if found := _newton(work, run.best, _short_of_bounds):
         return found
     if run.is_spent:
         return None
     # A product has no slope where its factors are zero.
     x = run.region.project(np.where(start == 0, np.abs(run.best.x).max() or 1.0, start)).x
-    lb, ub = (
-        np.where(x > 0, box.lb.clip(min=0), box.lb),
-        np.where(x < 0, box.ub.clip(max=0), box.ub),
-    )
-    return _newton(work, _iterate_at(run, x), lb, ub)
+    return _newton(work, _iterate_at(run, x), _in_logarithms)
 
 
-def _newton(work: Workspace, here: Iterate | None, lb: Array, ub: Array) -> Point | None:
+def _newton(
+    work: Workspace, here: Iterate | None, path: Callable[[Array, Array, Polyhedron], Array]
+) -> Point | None:
     run, found, least, idle = work.run, None, math.inf, 0
     for _ in range(_MOST_STEPS):
         if here is None:
@@ -88,14 +89,19 @@ def _newton(work: Workspace, here: Iterate | None, lb: Array, ub: Array) -> Poin
         step = work.stepper.solve(model := _model(work, here, weights), 0.0)
         if not step.decrease > _HOPELESS * 0.5 * model.residual.dot(model.residual):
             break
-        x = np.fmin(np.fmax(step.x, lb + _LEFT * (here.x - lb)), ub - _LEFT * (ub - here.x))
-        last, here = (
-            here,
-            _iterate_at(run, x if run.region.contains(x) else run.region.project(x).x),
-        )
+        last, here = here, _iterate_at(run, path(here.x, step.x, run.region.polyhedron))
         if here is not None:
             idle += np.linalg.norm(weights * here.f) > _PROGRESS * np.linalg.norm(weights * last.f)
     return found
+
+
+def _short_of_bounds(x: Array, target: Array, box: Polyhedron) -> Array:
+    return np.fmin(np.fmax(target, box.lb + _LEFT * (x - box.lb)), box.ub - _LEFT * (box.ub - x))
+
+
+def _in_logarithms(x: Array, target: Array, box: Polyhedron) -> Array:
+    logs = np.clip(target / x - 1, -_MOST_LOG_STEP, _MOST_LOG_STEP)
+    return box.clip(np.where(x == 0, target, x * np.exp(logs)))
 
 
 def _model(work: Workspace, here: Iterate, weights: Array) -> Program:
@@ -109,7 +115,7 @@ def _model(work: Workspace, here: Iterate, weights: Array) -> Program:
 
 
 def _iterate_at(run: Run, x: Array) -> Iterate | None:
-    point = run.evaluate(x)
+    point = run.evaluate(x if run.region.contains(x) else run.region.project(x).x)
     return run.linearise(point) if point.cost < math.inf else None
 
 

@@ -1,7 +1,6 @@
 """How much of a change in the cost is rounding, or noise of the model's own."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from lmsolve._types import EPS, Array, inner
 
 _COARSEST = 1e-3  # Of the terms. Beyond this, roughness is a feature of the function.
 _MARGIN = 100  # The estimate counts one rounding for each term, and `fun` makes many.
-_NEAR, _FAR = 1e-4, (1e-3, 1e-2, 1e-1)  # Segments, in units of each variable's size.
+_NEAR = 1e-4  # How far noise is looked for, in units of each variable's size.
 _POINTS = 9
-_LEVEL = 6  # Roughness that grows by less on a tenfold segment has levelled off.
 _MOST_EFFECT = 300  # Of a variable, over the first residuals, for its size to be its scale.
 _GAIN_OF_THIRDS = 3  # A low quantile of third differences is about this times the noise.
 _JUMP = 30  # Times the predicted change. A kink gives a change of the same order as that.
@@ -29,8 +27,8 @@ class Noise:
         self._first_norm = math.sqrt(inner(run.here.f, run.here.f))
         self._measured = 0.0  # The norm of the noise in the residuals.
         self._along = 0.0  # Its part along the residuals, which is what changes the cost.
-        self._has_looked_near = self._has_looked_far = False
-        self.refused: Point | None = None  # The last trial that raised the cost.
+        self._is_sampled = False
+        self._jump: tuple[Array, Array] | None = None  # The last one: where, and the change in f.
 
     def hides(self, change: float, here: Iterate, norms: Array) -> bool:
         """Whether such a change in the cost could be noise; most calls need only the norms."""
@@ -50,33 +48,28 @@ class Noise:
         size = float(np.linalg.norm(pull))
         return rounding + self._along * size + self._measured * min(self._measured, size)
 
-    def measure(self, sizes: Array, norms: Array, unexplained: float) -> float:
-        """Measure the noise around the present point, and return it as a precision.
+    def note_refusal(self, point: Point, predicted: float) -> None:
+        """Take in a trial that raised the cost, and the norm of the change predicted for it.
 
-        `unexplained` is a change in the cost that was promised and could not be had.
+        An adaptive integrator is smooth between jumps, so a short segment may show no noise. But a
+        descent that it stops has run into one of them.
         """
+        change = point.f - self._run.here.f
+        if inner(change, change) > (_JUMP * predicted) ** 2:
+            self._jump = point.x, change
+
+    def measure(self, sizes: Array, norms: Array) -> float:
+        """Measure the noise around the present point, and return it as a precision."""
         here = self._run.here
-        sizes = np.fmin(sizes, _MOST_EFFECT * self._first_norm / norms)
+        lengths = _NEAR * np.fmin(sizes, _MOST_EFFECT * self._first_norm / norms)
         magnitude = float(np.linalg.norm(_terms(here)))
         most = _COARSEST * max(magnitude, self._first_norm)
-        if not self._has_looked_near:
-            self._has_looked_near, sample = True, self._sampled(_NEAR * sizes)
+        if not self._is_sampled:
+            self._is_sampled, sample = True, self._sampled(lengths)
             self._take_in(sample * min(1.0, most / np.linalg.norm(sample)), math.inf)
-        self._take_in(self._jump(sizes), most)
-        if unexplained > self.in_cost(here) and not self._has_looked_far:
-            self._has_looked_far = True
-            self._take_in(self._sampled_far(sizes), most)
+        if self._jump is not None and (np.abs(self._jump[0] - here.x) <= lengths).all():
+            self._take_in(self._jump[1], most)
         return min(max(self._measured / magnitude, self._precision), _COARSEST)
-
-    def _sampled_far(self, sizes: Array) -> Array | None:
-        """Return the roughness at which ever longer segments level off, if they do.
-
-        An adaptive integrator is smooth at short range. Curvature and kinks never level off.
-        """
-        for nearer, farther in pairwise(self._sampled(share * sizes) for share in _FAR):
-            if 1 / _LEVEL < np.linalg.norm(farther) / np.linalg.norm(nearer) < _LEVEL:
-                return nearer
-        return None
 
     def _sampled(self, lengths: Array) -> Array:
         """Return a sample of the noise, from third differences on a segment."""
@@ -92,16 +85,8 @@ class Noise:
         # A kink on the segment spoils three of the six.
         return thirds[np.argsort(np.linalg.norm(thirds, axis=1))[2]] / _GAIN_OF_THIRDS
 
-    def _jump(self, sizes: Array) -> Array | None:
-        """Return the jump that stopped the descent, if one did."""
-        here, refused = self._run.here, self.refused
-        if refused is None or (np.abs(refused.x - here.x) > _NEAR * sizes).any():
-            return None
-        change, predicted = refused.f - here.f, here.jacobian @ (refused.x - here.x)
-        return change if np.linalg.norm(change) > _JUMP * np.linalg.norm(predicted) else None
-
-    def _take_in(self, sample: Array | None, most: float) -> None:
-        if sample is not None and (size := float(np.linalg.norm(sample))) < most:
+    def _take_in(self, sample: Array, most: float) -> None:
+        if (size := float(np.linalg.norm(sample))) < most:
             pull = self._run.here.pull
             by_chance = size * min(_DEVIATIONS / math.sqrt(len(sample)), 1.0)
             self._measured = max(self._measured, size)
