@@ -15,6 +15,7 @@ nav:
   - examples/README.md
   - Guide:
       - docs/constraints.md
+      - docs/nonlinear-constraints.md
       - docs/from-scipy.md
       - docs/statuses.md
       - docs/fitting.md

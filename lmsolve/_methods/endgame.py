@@ -11,6 +11,7 @@ from lmsolve._methods.run import Ending, Halt
 from lmsolve._methods.saddles import null_space_points
 from lmsolve._methods.valleys import settled_in_a_valley
 from lmsolve._methods.workspace import Workspace
+from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._status import Status
 
 _STATIONARY = 1e-9  # A point is stationary if a gradient step promises less of the cost.
@@ -131,7 +132,10 @@ class _Endgame:
             if run.advance(lowest):
                 self._modeller.start_over(lowest.x)
                 return True
-        for x in null_space_points(self._work, is_start=run.here is self._start):
+        is_start = run.here is self._start
+        if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
+            is_start = not self._gained_since(self._start.cost) or region.is_degenerate(run.here.x)
+        for x in null_space_points(self._work, is_start):
             to_beat = to_beat or self._to_beat()
             if run.is_spent or to_beat <= 0:
                 break

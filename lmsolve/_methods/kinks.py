@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from lmsolve._linalg.dense import shifted
+from lmsolve._linalg.dense import cholesky, shifted
 from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.run import Run
 from lmsolve._programs.program import Program
@@ -163,7 +163,8 @@ class Bundle:
         Hanson reduce to nonnegative least squares. That is at ease with cuts that nearly repeat.
         """
         slopes, errors = self._planes()
-        factor = np.linalg.cholesky(shifted(self._hessian, damping)).T
+        if (factor := cholesky(shifted(self._hessian, damping))) is None:
+            return None
         normals = np.vstack([slopes, self._normals / self._scale])
         room = np.maximum(self._limits - self._normals @ self._run.here.x, 0.0)
         is_cut = np.arange(len(normals)) < len(slopes)

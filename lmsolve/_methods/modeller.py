@@ -9,6 +9,7 @@ from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
+from lmsolve._nonlinear.region import tangent_region
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array
@@ -90,9 +91,11 @@ class Modeller:
 
     def dead_columns(self) -> Array:
         """Return which variables are free to move, yet have no effect on the residuals."""
-        box = self._run.region.polyhedron
         effects = self.norms * (self.reach + (self.reach == 0))
-        return (effects <= _DEAD * math.sqrt(2 * self.level)) & (box.lb < box.ub)
+        if not np.count_nonzero(is_dead := effects <= _DEAD * math.sqrt(2 * self.level)):
+            return is_dead
+        box = tangent_region(self._run.region, self._run.here.x).polyhedron
+        return is_dead & (box.lb < box.ub)
 
     def is_singular(self) -> bool:
         """Whether a small Jacobian has nearly dependent columns. A large one is not examined."""

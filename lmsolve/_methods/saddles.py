@@ -7,6 +7,7 @@ import numpy as np
 
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._methods.workspace import Workspace
+from lmsolve._nonlinear.region import tangent_region
 from lmsolve._types import Array
 
 # A term such as exp(-x t) that has died out comes back at one of these multiples of x.
@@ -51,7 +52,7 @@ def null_space_points(work: Workspace, is_start: bool) -> Iterator[Array]:
 
 def _null_space(work: Workspace, is_dead: Array, sizes: Array) -> Array:
     """Return rows that span the part of the Jacobian's null space that the equalities allow."""
-    modeller, box = work.modeller, work.run.region.polyhedron
+    modeller, box = work.modeller, tangent_region(work.run.region, work.run.here.x).polyhedron
     norms = modeller.norms
     unit = np.where(is_dead | (norms == 0), math.sqrt(2 * modeller.level) / sizes, norms)
     ties = np.vstack([np.eye(len(sizes))[box.lb == box.ub], as_dense(box.rows[box.is_equality])])

@@ -16,6 +16,7 @@ from lmsolve._types import TINY, Array, Matrix
 _MOST_DENSE = 200  # Variables, up to which sparse bookkeeping costs more than it saves.
 # A relative tolerance cannot be met where all the terms vanish, as in x * y = 0.
 _LEAST_TERMS = 1e-4
+_FLAT = 1e-2  # Of those least terms.
 
 
 class Constraints:
@@ -39,10 +40,17 @@ class Constraints:
         self._spans = list(map(slice, [0, *ends], ends))
         self.lower = np.concatenate([function.lower for function in functions])
         self.upper = np.concatenate([function.upper for function in functions])
+        p = convex.polyhedron
+        self.all_limits = (  # Of the variables, the linear rows and the smooth constraints.
+            np.concatenate((p.lb, p.lower, self.lower)),
+            np.concatenate((p.ub, p.upper, self.upper)),
+        )
         self.is_equality = self.lower == self.upper
+        self.half_widths = 0.5 * (self.upper - self.lower)
         self.differences = [each.differences for each in functions if each.differences]
         self.is_small = len(x) <= _MOST_DENSE
         self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
+        self.sizes = self._reach  # The greatest that each variable has had, or 1 if it had none.
 
     def values(self, x: Array) -> Array:
         return np.concatenate([function(x) for function in self.functions])
@@ -57,6 +65,11 @@ class Constraints:
             return np.concatenate([as_dense(block) for block in blocks])
         return compact(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
 
+    def use_central_differences(self) -> None:
+        """Where a gradient vanishes on the set, the error of a forward quotient does not."""
+        for differences in self.differences:
+            differences.is_central = True
+
     def owner(self, row: int) -> ConvexSet:
         """Return the declaration that a row comes from."""
         return self.functions[sum(span.stop <= row for span in self._spans)].declared
@@ -68,15 +81,16 @@ class Constraints:
         worst = float(np.abs(values - self.clipped(values)).max(initial=0.0))
         return worst if worst == worst else math.inf
 
-    def sizes(self, x: Array) -> Array:
-        """Return the greatest size that each variable has had, or 1 if it has had none."""
-        self._reach = np.maximum(self._reach, np.abs(x))
-        return self._reach + (self._reach == 0)
+    def is_flat(self, slopes: Matrix) -> Array:
+        """Return which constraints have lost nearly all the slope that they had."""
+        return slopes @ self.sizes <= _FLAT * self._least_terms
 
-    def terms(self, x: Array, values: Array, jacobian: Matrix) -> Array:
-        """Return the size of each constraint's terms, against which its error is measured."""
-        slopes = abs(jacobian)
+    def terms(self, x: Array, values: Array, slopes: Matrix) -> Array:
+        """Return the size of each constraint's terms, given the absolute values of its slopes."""
+        magnitudes = np.abs(x)
+        self._reach = np.maximum(self._reach, magnitudes)
+        self.sizes = self._reach + (self._reach == 0)
         # The floor falls with the constraint's own units, and does not rise with a far start.
-        floor = _LEAST_TERMS * np.minimum(slopes @ self.sizes(x), 1.0)
+        floor = _LEAST_TERMS * np.minimum(slopes @ self.sizes, 1.0)
         self._least_terms = np.fmax(self._least_terms, floor)
-        return slopes @ np.abs(x) + np.abs(self.clipped(values)) + self._least_terms
+        return slopes @ magnitudes + np.abs(self.clipped(values)) + self._least_terms

@@ -7,22 +7,16 @@ on its variables at first, and symmetric rank-one updates from then on where the
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas
-from scipy.sparse.linalg import LinearOperator
 
-from lmsolve._linalg.dense import DenseSystem, safe_cholesky
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._nonlinear.linearisation import Linearisation
-from lmsolve._programs.program import Program
 from lmsolve._types import Array, Matrix
 
-_MOST_ENTRIES = 2_000_000
+_MOST_ENTRIES = 5_000_000
 _EXACT_NOISE, _DIFFERENCED_NOISE = 1e-11, 1e-6  # Relative changes in a gradient that mean nothing.
 _LEAST_COSINE = 1e-3  # A rank-one update is skipped if its denominator cancels further than this.
-_LEAST_EIGENVALUE = 1e-14  # Of the greatest.
 _OVERESTIMATE = 10.0  # An estimate that is too large by this factor is scaled down as a whole.
-_PENALTY = 10.0  # Times the curvature that it must outweigh.
 
 
 class Curvature:
@@ -40,7 +34,7 @@ class Curvature:
         if old is None or new.x is old.x:
             return
         step, changes = new.x - old.x, new.jacobian - old.jacobian
-        noise = self._noise * (abs(new.jacobian) @ np.abs(step))
+        noise = self._noise * (new.slopes @ np.abs(step))
         if self._is_full:
             self._update(step, as_dense(changes), noise)
         elif (abs(changes) @ np.abs(step) > noise).any():
@@ -64,36 +58,13 @@ class Curvature:
         scaled = misses / np.where(is_sound, bends, np.inf)[:, None]
         self._hessians += scaled[:, :, None] * misses[:, None, :]
 
-    def added_to(self, model: Program, multipliers: Array) -> Program:
-        """Return a convex model with the same gradient, for the last point that was learnt."""
-        scale = model.system.scale
-        if self._diagonals is not None:
-            return _with_diagonal(model, np.maximum(multipliers @ self._diagonals, 0.0))
-        if self._last is None or not np.count_nonzero(multipliers * self._is_known):
-            return model
-        term = (multipliers @ self._hessians.transpose(1, 0, 2)) / scale / scale[:, None]
-        hessian = model.system.hessian + term
-        if (factor := safe_cholesky(hessian)) is None:
-            # Curvature across the active constraints changes nothing along them.
-            across = active_normals(self._last, scale)
-            hessian += (1 + _PENALTY * np.abs(term).max()) * (across.T @ across)
-            factor = safe_cholesky(hessian)
-        if factor is not None:
-            residual = blas.dtrsv(factor, model.gradient, trans=1)
-        elif np.isfinite(hessian).all() and hessian.any():
-            # With its sign changed, negative curvature leads away from a saddle at a good pace.
-            values, vectors = np.linalg.eigh(hessian)
-            roots = np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE * np.abs(values).max()))
-            factor, residual = roots[:, None] * vectors.T, model.gradient @ vectors / roots
-        else:
-            return model
-        return model._replace(system=DenseSystem(factor * scale, scale), residual=residual)
-
-
-def active_normals(linear: Linearisation, scale: Array) -> Array:
-    """Return a unit row, in scaled variables, for each limit that the point is on."""
-    at_lower, at_upper = linear.active_sides(linear.x, linear.values)
-    return np.concatenate((np.eye(len(scale)), linear.unit_rows(scale)[0]))[at_lower | at_upper]
+    def weighted(self, multipliers: Array, scale: Array) -> Array | None:
+        """Return the Hessian in scaled variables, or only its diagonal, or None if it is zero."""
+        if self._diagonals is not None and np.count_nonzero(multipliers):
+            return multipliers @ self._diagonals / scale**2
+        if not np.count_nonzero(multipliers * self._is_known):
+            return None
+        return (multipliers @ self._hessians.transpose(1, 0, 2)) / scale / scale[:, None]
 
 
 def _isotropic(step: Array, changes: Matrix, noise: Array) -> Matrix:
@@ -101,25 +72,3 @@ def _isotropic(step: Array, changes: Matrix, noise: Array) -> Matrix:
     support, bends = changes != 0, changes @ step
     lengths = support @ (step * step)
     return support * (bends / np.where(np.abs(bends) > noise, lengths, np.inf))[:, None]
-
-
-def _with_diagonal(model: Program, diagonal: Array) -> Program:
-    """Add to the Hessian by further residuals, which keeps the Jacobian's storage."""
-    system, curved = model.system, diagonal.nonzero()[0]
-    if not len(curved):
-        return model
-    upper, m = system.jacobian, len(model.residual)
-    lower = sp.diags_array(np.sqrt(diagonal), format="csr")[curved]
-    if isinstance(upper, np.ndarray):
-        stacked = np.vstack([upper, lower.toarray()])
-    elif sp.issparse(upper):
-        stacked = sp.vstack([upper, lower], format="csr")
-    else:
-        stacked = LinearOperator(
-            (m + len(curved), len(diagonal)),
-            lambda d: np.append(upper @ d, lower @ d),
-            lambda r: upper.T @ r[:m] + lower.T @ r[m:],
-            dtype=float,
-        )
-    residual = np.append(model.residual, np.zeros(len(curved)))
-    return model._replace(system=type(system)(stacked, system.scale), residual=residual)

@@ -9,22 +9,27 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import row_sizes
 from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.probes import extrapolated, second_targets, within_bounds
-from lmsolve._types import EPS, Array, Matrix
+from lmsolve._types import Array, Matrix
 
-_FORWARD, _CENTRAL = EPS ** (1 / 2), EPS ** (1 / 3)  # Steps, as shares of a variable's size.
+_LONG = 1e-3  # A step for a linear function, as a share of a variable's size.
 _LEAST_EFFECT = 1e-2  # Of a row's terms. A variable with less loses too many digits to rounding.
-_UNCHANGED = 1e-7  # The relative error of a forward quotient, with some room.
+_GROWTH = 100.0  # The least by which such a variable's step grows.
+_ROUNDINGS = 4.0  # In one value of the function.
 
 
 class ConstraintDifferences:
+    """A linear function gets one Jacobian, nearly exact, and then one probe to check it."""
+
     def __init__(
         self,
         function: Callable[[Array], Array],
         box: Polyhedron,
         pattern: sp.csr_array | None,
         is_central: bool,
+        precision: float,
     ) -> None:
-        self._function, self._box, self.is_central = function, box, is_central
+        self._function, self._box, self._precision = function, box, precision
+        self.is_central, self._forward = is_central, precision**0.5
         self._groups = None if pattern is None else ColumnGroups(pattern)
         self._units = np.minimum(box.ub - box.lb, 1.0)  # The sizes of variables that show none.
         self._least_sizes = np.zeros(len(box.lb))
@@ -34,16 +39,21 @@ class ConstraintDifferences:
     def __call__(self, x: Array, values: Array) -> Matrix:
         sizes = np.maximum(np.abs(x), self._least_sizes)
         sizes = np.where(sizes > 0, sizes, self._units)
-        if self._linear is not None and self._still_holds(self._linear, x, values, sizes):
-            return self._linear
-        jacobian = self._differenced(x, values, sizes)
+        if self._linear is not None:
+            if self._holds(self._linear, x, values, self._forward * sizes):
+                return self._linear
+            self._linear = None
+        share = self._precision ** (1 / 3) if self.is_central else self._forward
+        jacobian = self._differenced(x, values, share * sizes)
         while np.count_nonzero(is_faint := self._is_faint(jacobian, x, values, sizes)):
-            sizes = np.where(
-                is_faint, np.minimum(np.maximum(1e2 * sizes, sizes**0.5), self._units), sizes
-            )
-            self._least_sizes[is_faint] = sizes[is_faint]
-            jacobian = self._differenced(x, values, sizes)
-        self._linear, self._is_first = jacobian if self._is_first else None, False
+            grown = np.minimum(np.maximum(_GROWTH * sizes, sizes**0.5), self._units)
+            sizes[is_faint] = self._least_sizes[is_faint] = grown[is_faint]
+            jacobian = self._differenced(x, values, share * sizes)
+        is_first, self._is_first = self._is_first, False
+        if is_first and self._holds(jacobian, x, values, _LONG * sizes, _LONG / share * len(x)):
+            exact = self._differenced(x, values, _LONG * sizes)
+            if self._holds(exact, x, values, self._forward * sizes):
+                jacobian = self._linear = exact
         return jacobian
 
     def _is_faint(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> Array:
@@ -55,18 +65,18 @@ class ConstraintDifferences:
         effects = (1 / np.where(terms > 0, terms, np.inf)) @ abs(jacobian) * sizes
         return is_small & (effects < _LEAST_EFFECT / len(x))
 
-    def _still_holds(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> bool:
-        """Test a Jacobian by one probe in an irregular direction; a linear function passes."""
-        if self.is_central:
-            return False
-        steps = _FORWARD * sizes * np.sin(np.arange(1.0, len(x) + 1) ** 2)
+    def _holds(
+        self, jacobian: Matrix, x: Array, values: Array, steps: Array, magnified: float = 1.0
+    ) -> bool:
+        """Whether a probe in an irregular direction agrees with a Jacobian, but for rounding."""
+        steps = steps * np.sin(np.arange(1.0, len(x) + 1) ** 2)
         probe = within_bounds(x, steps, self._box.lb, self._box.ub)
         errors = np.abs(self._function(probe) - values - jacobian @ (probe - x))
-        return bool((errors <= _UNCHANGED * row_sizes(jacobian, steps)).all())
+        terms = row_sizes(jacobian, np.abs(x) + np.abs(steps)) + np.abs(values)
+        return not np.count_nonzero(~(errors <= magnified * _ROUNDINGS * self._precision * terms))
 
-    def _differenced(self, x: Array, values: Array, sizes: Array) -> Matrix:
+    def _differenced(self, x: Array, values: Array, steps: Array) -> Matrix:
         box, groups = self._box, self._groups
-        steps = (_CENTRAL if self.is_central else _FORWARD) * sizes
         targets = within_bounds(x, steps, box.lb, box.ub) if box.has_bounds else x + steps
         entries = self._quotients(x, values, targets)
         if self.is_central:

@@ -5,11 +5,13 @@ import scipy.sparse as sp
 
 from lmsolve._geometry.region import Region
 from lmsolve._nonlinear.least_squares import least_squares
+from lmsolve._nonlinear.linearisation import unit_rows
 from lmsolve._types import Array, Matrix
 
 _MOST_NORMALS = 30
 _BALANCED = 1e-7  # The share of the force that may be left over.
-_PROBE = 1e-4  # Of x: short enough to stay by one normal, and long beside a projection's error.
+# Shares of x: short enough to stay by one normal, and long beside the projection's error.
+_EXACT_PROBE, _ITERATIVE_PROBE = 1e-7, 1e-4
 
 
 def multipliers_of(
@@ -28,7 +30,7 @@ def multipliers_of(
     """
     active = (sides[0] | sides[1]).nonzero()[0]
     lower, upper = -np.where(sides[0], np.inf, 0.0)[active], np.where(sides[1], np.inf, 0.0)[active]
-    normals = sp.csr_array(rows[active])
+    normals = rows[active]
     weights = _fitted(force, normals, lower, upper, scale)
     for _ in range(0 if convex.is_polyhedral else most_normals):
         left = force - weights[: len(active)] @ normals[: len(active)]
@@ -36,12 +38,14 @@ def multipliers_of(
             force / scale
         ):
             break
-        length = _PROBE * (np.linalg.norm(x) or 1.0)
+        length = (_EXACT_PROBE if convex.has_cheap_projection else _ITERATIVE_PROBE) * (
+            np.linalg.norm(x) or 1.0
+        )
         outside = x + length / np.linalg.norm(left) * left
         normal = outside - convex.project(outside).x
         if np.linalg.norm(normal) <= 1e-3 * length:
             break
-        normals = sp.vstack([normals, sp.csr_array(normal[None])], format="csr")
+        normals = sp.vstack([sp.csr_array(normals), sp.csr_array(normal[None])], format="csr")
         lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)
         weights = _fitted(force, normals, lower, upper, scale)
     multipliers = np.zeros(rows.shape[0])
@@ -50,8 +54,6 @@ def multipliers_of(
 
 
 def _fitted(force: Array, normals: Matrix, lower: Array, upper: Array, scale: Array) -> Array:
-    scaled = normals @ sp.diags_array(1 / scale)
-    lengths = np.sqrt((scaled * scaled).sum(axis=1))
-    units = 1 / (lengths + (lengths == 0))
-    columns = sp.csr_array(scaled.T @ sp.diags_array(units))
-    return units * least_squares(columns, force / scale, (lower, upper))
+    rows, weights = unit_rows(normals, scale)
+    columns = rows.T if isinstance(rows, np.ndarray) else sp.csr_array(rows.T)
+    return weights * least_squares(columns, force / scale, (lower, upper))

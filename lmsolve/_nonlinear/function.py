@@ -11,7 +11,7 @@ from lmsolve._nonlinear.differences import ConstraintDifferences
 from lmsolve._residuals.function import in_callers_context
 from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.selection import selected
-from lmsolve._types import Array, Matrix
+from lmsolve._types import EPS, Array, Matrix
 
 
 class ConstraintFunction:
@@ -23,6 +23,7 @@ class ConstraintFunction:
         self._fun = in_callers_context(declared.fun)
         self._jac = in_callers_context(declared.jac) if callable(declared.jac) else None
         self._size: int | None = None
+        self._precision = EPS  # Of the type that `fun` returns.
         self.differences: ConstraintDifferences | None = None
 
     def start(self, x: Array) -> Array:
@@ -46,7 +47,9 @@ class ConstraintFunction:
             if pattern is not None:
                 pattern = sp.csr_array(self._widened(pattern, "finite_diff_jac_sparsity") != 0)
             is_central = declared.jac != "2-point"
-            self.differences = ConstraintDifferences(self, self._box, pattern, is_central)
+            self.differences = ConstraintDifferences(
+                self, self._box, pattern, is_central, self._precision
+            )
         return values
 
     def __call__(self, x: Array) -> Array:
@@ -57,6 +60,8 @@ class ConstraintFunction:
             raise ValueError(f"In {self.declared}, `fun` returned None; it must return numbers.")
         else:
             values = self._real(output, "fun(x)").ravel()
+            if self._size is None and (given := np.asarray(output).dtype).kind == "f":
+                self._precision = max(float(np.finfo(given).eps), EPS)
         if self._size is not None and len(values) != self._size:
             raise ValueError(
                 f"In {self.declared}, `fun` returned {len(values)} values after {self._size}; "

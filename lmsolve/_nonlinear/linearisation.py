@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp
-from lmsolve._linalg.matrices import as_dense
+from lmsolve._linalg.matrices import are_equal, as_dense, weighted_rows
 from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._sets.polyhedral import Linear
 from lmsolve._types import Array, Matrix
@@ -17,7 +17,8 @@ from lmsolve._types import Array, Matrix
 # Gradients at a smaller angle than this are taken to be dependent.
 _EXACT_ANGLE, _DIFFERENCED_ANGLE = 1e-11, 1e-6
 _MOST_ENTRIES_FOR_RANK = 1_000_000
-_ON_LIMIT, _NEAR = 1e-9, 1e-2  # Of a row's terms.
+_SAME, _ON_LIMIT, _NEAR = 1e-13, 1e-9, 1e-2  # Of a row's terms.
+_PROMISE = 5e-10  # Of its terms: half of what users are told, which leaves room for their rounding.
 _QP_TOLERANCE = 1e-12
 
 
@@ -27,13 +28,15 @@ class Linearisation:
     def __init__(self, constraints: Constraints, x: Array, values: Array) -> None:
         self.constraints, self.x, self.values = constraints, x, values
         self.jacobian = constraints.jacobian(x, values)
-        self.terms = constraints.terms(x, values, self.jacobian)
+        self.slopes = abs(self.jacobian)
+        self.terms = constraints.terms(x, values, self.slopes)
         self.is_finite = math.isfinite(self.terms.sum())
         self.suits_dense_qp = constraints.is_small and constraints.convex.is_polyhedral
         self._polyhedron = p = constraints.convex.polyhedron
         self.smooth = slice(len(x) + len(p.lower), None)
-        self.lower = np.concatenate((p.lb, p.lower, constraints.lower))
-        self.upper = np.concatenate((p.ub, p.upper, constraints.upper))
+        self.lower, self.upper = constraints.all_limits
+        self._tangent: Region | None = None
+        self._scaled: tuple[Array, tuple[Array, Array]] | None = None
 
     @cached_property
     def rows(self) -> Matrix:
@@ -47,26 +50,29 @@ class Linearisation:
 
     @cached_property
     def is_redundant(self) -> Array:
-        """Which smooth constraints have no gradient, or are equalities that others imply.
+        """Which smooth constraints have no gradient, or are active and implied by equalities.
 
         Their errors would otherwise pass for a direction of their own, and block the way along it.
         """
         p, constraints = self._polyhedron, self.constraints
-        units = constraints.sizes(self.x) * (p.lb < p.ub)
-        is_redundant = abs(self.jacobian) @ units == 0
-        smooth = (constraints.is_equality & ~is_redundant).nonzero()[0]
-        linear = p.is_equality.nonzero()[0]
-        count = len(linear) + len(smooth)
-        if not (len(smooth) and count > 1 and count * len(units) <= _MOST_ENTRIES_FOR_RANK):
+        units = constraints.sizes * (p.lb < p.ub)
+        is_redundant = self.slopes @ units == 0
+        is_equality = (self.lower == self.upper)[len(units) :]
+        count = np.count_nonzero(is_equality)
+        if not (count and 1 < len(is_equality) <= _MOST_ENTRIES_FOR_RANK / len(units)):
             return is_redundant
-        rows = as_dense(self.rows[np.concatenate((linear, len(p.lower) + smooth))]) * units
-        rows /= np.sqrt(np.vecdot(rows, rows) + 1e-300)[:, None]
-        rows[: len(linear)] *= 1e3  # The linear rows cannot be left out, so they are chosen first.
-        factor, pivots = lapack.dgeqp3(rows.T)[:2]
+        rows = unit_rows(as_dense(self.rows) * units, np.ones(len(units)))[0]
+        rows[: len(p.lower)] *= 1e3  # The linear rows cannot be left out, so they are chosen first.
+        factor, pivots, reflectors = lapack.dgeqp3(rows[is_equality].T)[:3]
         angle = _DIFFERENCED_ANGLE if constraints.differences else _EXACT_ANGLE
-        implied = pivots[np.count_nonzero(np.abs(factor.diagonal()) > angle) :] - 1 - len(linear)
-        is_redundant[smooth[implied[implied >= 0]]] = True
-        return is_redundant
+        rank = np.count_nonzero(np.abs(factor.diagonal()) > angle)
+        is_implied = np.zeros(len(rows), dtype=bool)
+        is_implied[is_equality.nonzero()[0][pivots[rank:] - 1]] = True
+        if count < len(rows) and 0 < rank < len(units):
+            span = lapack.dorgqr(factor[:, :rank], reflectors[:rank])[0]
+            is_within = np.abs(rows - rows @ span @ span.T).max(axis=1) <= angle
+            is_implied |= is_within & ~is_equality & (self.sides[0] | self.sides[1])[len(units) :]
+        return is_redundant | is_implied[len(p.lower) :]
 
     def levels(self, x: Array, values: Array) -> Array:
         """Return all that has limits, for x in the convex set; its rounding is taken out."""
@@ -75,19 +81,31 @@ class Linearisation:
             return np.concatenate((x, values))
         return np.concatenate((x, np.minimum(np.maximum(p.products(x), p.lower), p.upper), values))
 
+    def allows(self, values: Array) -> bool:
+        """Whether these values, at a point near x, keep the feasibility promise."""
+        excess = np.abs(values - self.constraints.clipped(values))
+        return self.is_finite and np.count_nonzero(excess <= _PROMISE * self.terms) == len(excess)
+
     def is_near(self, x: Array) -> bool:
         """Whether the terms at x are of about the size that they have here."""
         if x is self.x:
             return True
-        return bool((abs(self.jacobian) @ np.abs(x - self.x) <= _NEAR * self.terms).all())
+        return not np.count_nonzero(self.slopes.dot(np.abs(x - self.x)) > _NEAR * self.terms)
 
-    def predicted(self, x: Array) -> Array:
-        return self.values + self.jacobian @ (x - self.x)
+    @cached_property
+    def room(self) -> tuple[Array, Array]:
+        """The limits on a move from x, whose own small violation is left to the restoration."""
+        levels = self.levels(self.x, self.constraints.clipped(self.values))
+        return self.lower - levels, self.upper - levels
 
-    def active_sides(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """Return which lower limits and which upper ones are reached."""
-        levels, p = self.levels(x, values), self._polyhedron
-        near = _ON_LIMIT * np.concatenate((np.abs(x), p.abs_rows @ np.abs(x), self.terms))
+    @cached_property
+    def sides(self) -> tuple[Array, Array]:
+        return self.sides_at(self.x)
+
+    def sides_at(self, x: Array) -> tuple[Array, Array]:
+        """Return which lower limits and which upper ones the linearisation reaches at x."""
+        levels, sizes = self.levels(x, self.values + self.jacobian @ (x - self.x)), np.abs(x)
+        near = _ON_LIMIT * np.concatenate((sizes, self._polyhedron.abs_rows @ sizes, self.terms))
         return levels - self.lower <= near, self.upper - levels <= near
 
     def region(self, x: Array, values: Array) -> Region:
@@ -100,10 +118,17 @@ class Linearisation:
         lower, upper = ((side - values)[kept] for side in (constraints.lower, constraints.upper))
         return constraints.intersect([Linear(rows, products + lower, products + upper)])
 
-    @cached_property
+    @property
     def tangent_region(self) -> Region:
-        """The linearised set. It holds x, whose own small violation is left to the restoration."""
-        return self.region(self.x, self.constraints.clipped(self.values))
+        """The linearised set, which holds x."""
+        self._tangent = self._tangent or self.region(self.x, self.constraints.clipped(self.values))
+        return self._tangent
+
+    def inherit(self, old: "Linearisation") -> None:
+        """Keep the compiled set and its warm starts, if the constraints have proved linear."""
+        if old._tangent is not None and are_equal(self.jacobian, old.jacobian):
+            errors = np.abs(self.values - old.values - old.jacobian @ (self.x - old.x))
+            self._tangent = old._tangent if (errors <= _SAME * self.terms).all() else None
 
     def dense_qp(
         self, hessian: Array, gradient: Array, scale: Array, lower: Array, upper: Array, size: float
@@ -124,8 +149,24 @@ class Linearisation:
         return QPSolution(found.x * size / scale, found.multipliers * units * size**2, found.nit)
 
     def unit_rows(self, scale: Array) -> tuple[Array, Array]:
-        """Return the dense rows in scaled variables with length 1, and the weights that did it."""
-        rows = as_dense(self.rows) / scale
+        if self._scaled is None or self._scaled[0] is not scale:
+            self._scaled = scale, unit_rows(as_dense(self.rows), scale)
+        return self._scaled[1]
+
+    def unit_normals(self, scale: Array, chosen: Array) -> Array:
+        """Return dense rows of length 1 in scaled variables, for the chosen bounds and rows."""
+        n = len(scale)
+        rows = unit_rows(self.rows[chosen[n:].nonzero()[0]], scale)[0]
+        return np.concatenate((np.eye(n)[chosen[:n]], as_dense(rows)))
+
+
+def unit_rows(rows: Matrix, scale: Array) -> tuple[Matrix, Array]:
+    """Return ``rows / scale`` with each row brought to length 1, and the weights that did it."""
+    if isinstance(rows, np.ndarray):
+        rows = rows / scale
         lengths = np.sqrt(np.vecdot(rows, rows))
-        weights = 1 / (lengths + (lengths == 0))
-        return rows * weights[:, None], weights
+    else:
+        rows = rows @ sp.diags_array(1 / scale)
+        lengths = np.sqrt((rows * rows).sum(axis=1))
+    weights = 1 / (lengths + (lengths == 0))
+    return weighted_rows(rows, weights), weights

@@ -6,10 +6,12 @@ import numpy as np
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Projection, Region, Stencil
+from lmsolve._nonlinear.broyden import restore_on_face
 from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._nonlinear.function import ConstraintFunction
 from lmsolve._nonlinear.linearisation import Linearisation
-from lmsolve._nonlinear.restoration import PROMISE, Restored, restore
+from lmsolve._nonlinear.restoration import Aim, Restored, restore, within
+from lmsolve._nonlinear.stencil import tangent_offsets
 from lmsolve._regions.compile import compile_region
 from lmsolve._sets.normalise import split_sets
 from lmsolve._types import Array
@@ -30,14 +32,19 @@ def compile_constraints(constraints: Any, x: Array, bounds: tuple[Array, Array] 
         return compile_region([*others, *more], len(x), bounds)
 
     with np.errstate(all="ignore"):
-        x = x if convex.contains(x) else convex.project(x).x
+        x = within(convex, x)
         return NonlinearRegion(Constraints(functions, convex, intersect, x), x)
+
+
+def tangent_region(region: Region, x: Array) -> Region:
+    """Return the convex set that agrees with `region` to first order at its point x."""
+    return region.linearised(x).tangent_region if isinstance(region, NonlinearRegion) else region
 
 
 class NonlinearRegion(Region):
     """The set need not be convex, so `project` finds a near point and not the nearest.
 
-    The smooth constraints hold to `PROMISE` of their terms, and nearly always to rounding.
+    The smooth constraints hold to 1e-9 of their terms, and nearly always to rounding.
     """
 
     def __init__(self, constraints: Constraints, x: Array) -> None:
@@ -51,7 +58,6 @@ class NonlinearRegion(Region):
                 "`jac`, or choose an `x0` at which `fun` has a slope."
             )
         self._last: Restored | None = None  # The last member that was found.
-        self._ones = np.ones(len(x))
 
     @property
     def route(self) -> str:
@@ -63,29 +69,41 @@ class NonlinearRegion(Region):
 
     def linearised(self, x: Array) -> Linearisation:
         """Return the linearisation at x, which is kept until another is asked for."""
-        if x is not self._linear.x and x.tobytes() != self._linear.x.tobytes():
-            self._linear = Linearisation(self.constraints, x, self._values(x))
-        if not self._linear.is_finite:
-            raise BackendError("A constraint's Jacobian has NaN or infinite entries.")
-        return self._linear
-
-    def restored(
-        self, x: Array, scale: Array | None = None, held: tuple[Array, Array] | None = None
-    ) -> Array | None:
-        """Return a member near x, which is in the convex set, or None. See `restore`."""
-        halvings, scale = (_HALVINGS, self._ones) if scale is None else (0, scale)
-        linear = self._linear
-        if not linear.is_finite:
+        if x is self._linear.x or x.tobytes() == self._linear.x.tobytes():
+            return self._linear
+        if self._last is not None and x is self._last.linear.x:
+            linear = self._last.linear
+        else:
             linear = Linearisation(self.constraints, x, self._values(x))
-        found = restore(linear, x, scale, held, halvings) if linear.is_finite else None
+        if not linear.is_finite:
+            raise BackendError("A constraint's Jacobian has NaN or infinite entries.")
+        linear.inherit(self._linear)
+        self._linear = linear
+        return linear
+
+    def is_degenerate(self, x: Array) -> bool:
+        """Whether an active constraint's gradient has vanished, so that x may be no minimum."""
+        linear = self.linearised(x)
+        if not np.count_nonzero(is_flat := self.constraints.is_flat(linear.slopes)):
+            return False
+        return bool((is_flat & (linear.sides[0] | linear.sides[1])[linear.smooth]).any())
+
+    def restored(self, x: Array) -> Array | None:
+        """Return a member near x, which is in the convex set, or None if none is found."""
+        return self._noted(restore(self._linear, x, np.ones(len(x)), Aim(), _HALVINGS))
+
+    def restored_step(self, x: Array, scale: Array) -> Array | None:
+        """Do the same after a step along the linearisation, and stay on the limits it reached."""
+        linear, aim = self._linear, Aim(self._linear.sides_at(x))
+        found = restore_on_face(linear, x, scale, aim) if linear.suits_dense_qp else None
+        return self._noted(found or restore(linear, x, scale, aim, 0))
+
+    def _noted(self, found: Restored | None) -> Array | None:
         self._last = found or self._last
         return None if found is None else found.x
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
-        return Projection(self._retreated(self.within_convex(v)), np.inf, 0, False)
-
-    def within_convex(self, v: Array) -> Array:
-        return v if self._convex.contains(v) else self._convex.project(v).x
+        return Projection(self._retreated(within(self._convex, v)), np.inf, 0, False)
 
     def settle(self, x: Array) -> Array:
         return self._retreated(self._convex.settle(x))
@@ -106,21 +124,25 @@ class NonlinearRegion(Region):
         if not self._convex.contains(x):
             return False
         constraints, values = self.constraints, self._values(x)
-        excess = np.abs(values - constraints.clipped(values))
-        if not np.count_nonzero(excess):
-            return True
-        linear = self._linear
-        if not linear.is_near(x) and np.isfinite(excess).all():
-            linear = Linearisation(constraints, x, values)
-        return bool((excess <= PROMISE * linear.terms).all())
+        if not 0 < (violation := constraints.violation(values)) < np.inf:
+            return violation == 0
+        linear = self._linear if self._linear.is_near(x) else Linearisation(constraints, x, values)
+        return linear.allows(values)
 
     def violation(self, x: Array) -> float:
         return max(self._convex.violation(x), self.constraints.violation(self._values(x)))
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         """Probe along the tangents. Such short probes seldom stray enough to need restoring."""
-        base, offsets = self.linearised(x).tangent_region.stencil(x, steps)
-        base, probes = self._kept_inside(base), base + offsets
+        linear = self.linearised(x)
+        offsets = tangent_offsets(linear, steps) if linear.suits_dense_qp else None
+        if offsets is None:
+            base, offsets = linear.tangent_region.stencil(x, steps)
+            base, probes = self._kept_inside(base), base + offsets
+        else:
+            base, probes = x, self.polyhedron.clip(x + offsets)
+            if self.polyhedron.has_rows:
+                probes = np.reshape([self._convex.settle(probe) for probe in probes], probes.shape)
         moved = np.array([self._kept_inside(probe) for probe in probes]).reshape(probes.shape)
         return Stencil(base, moved - base)
 
@@ -129,10 +151,9 @@ class NonlinearRegion(Region):
         if probe is linear.x:
             return probe
         values = self._values(probe)
-        allowed = np.where(constraints.is_equality, PROMISE * linear.terms, 0.0)
-        if (np.abs(values - constraints.clipped(values)) <= allowed).all():
-            return probe
-        return self.settle(probe)
+        is_beyond = (values != constraints.clipped(values)) & ~constraints.is_equality
+        is_inside = linear.allows(values) and not np.count_nonzero(is_beyond)
+        return probe if is_inside else self.settle(probe)
 
     def metric(self, scale: Array) -> Array:
         return np.full(len(scale), scale.max())

@@ -4,17 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._geometry.region import Region
 from lmsolve._nonlinear.least_squares import least_squares
-from lmsolve._nonlinear.linearisation import Linearisation
+from lmsolve._nonlinear.linearisation import Linearisation, unit_rows
 from lmsolve._types import EPS, Array
 
-PROMISE = 5e-10  # Of a constraint's terms: half of what users are told, for their own rounding.
-_AIM = 4 * EPS  # Any more would show as noise in the cost.
+ERROR = 4 * EPS  # Of a constraint's terms. Any more would show as noise in the cost.
 _MOST_STEPS = 60  # Where a gradient vanishes on the set, each step gains only a constant factor.
-_FAST, _SLOW = 1e-3, 0.8  # Factors by which a step lowers the error.
+_SHORT = 1e-5  # Of x. Newton steps this short converge fast, unless a gradient vanishes.
+_FAST, _LINEAR, _SLOW = 1e-3, 0.1, 0.8  # Factors by which a step lowers the error.
 
 
 class Restored(NamedTuple):
@@ -23,66 +23,86 @@ class Restored(NamedTuple):
     linear: Linearisation  # The last one that was used, which may be at another point.
 
 
+class Aim(NamedTuple):
+    """Where to end: on the lower and upper limits that are `held`, and within the rest.
+
+    An inset makes the inequalities hold exactly, in spite of the error that is allowed.
+    """
+
+    held: tuple[Array, Array] | None = None
+    inset: float = 1.5 * ERROR
+
+    def limits(self, linear: Linearisation) -> tuple[Array, Array]:
+        lower, upper = linear.lower.copy(), linear.upper.copy()
+        inset = np.minimum(self.inset * linear.terms, linear.constraints.half_widths)
+        lower[linear.smooth] += inset
+        upper[linear.smooth] -= inset
+        if self.held is None:
+            return lower, upper
+        at_lower, at_upper = self.held
+        return np.where(at_upper & ~at_lower, upper, lower), np.where(at_lower, lower, upper)
+
+    def relaxed(self) -> "Aim | None":
+        """Let go of the limits, and then of the inset, since the set may have no inside."""
+        if self.held is not None:
+            return Aim()
+        return Aim(None, -self.inset) if self.inset > 0 else None
+
+
 def restore(
-    linear: Linearisation,
-    x: Array,
-    scale: Array,
-    held: tuple[Array, Array] | None = None,
-    halvings: int = 0,
+    linear: Linearisation, x: Array, scale: Array, aim: Aim, halvings: int
 ) -> Restored | None:
     """Return a point of the whole set near x, which is in the convex one, or None.
 
-    Steps are shortest in the norm of `scale`, and end on the lower and upper limits that are `held`
-    if they can. So many steps that fail may be halved.
+    Steps are shortest in the norm of `scale`. So many that fail may be halved.
     """
-    constraints, terms = linear.constraints, linear.terms
-    last, last_error, is_newton = Restored(x, linear.values, linear), math.inf, False
-    lower, upper = _targets(linear, held)
+    constraints, terms, smooth = linear.constraints, linear.terms, linear.smooth
+    last, last_error = None, math.inf
+    lower, upper = aim.limits(linear)
     for _ in range(_MOST_STEPS):
         values = constraints.values(x)
-        errors = np.maximum(lower[linear.smooth] - values, values - upper[linear.smooth])
-        if (errors <= _AIM * linear.terms).all() and linear.is_near(x):
+        errors = np.maximum(lower[smooth] - values, values - upper[smooth])
+        is_near = linear.is_near(x)
+        if is_near and np.count_nonzero(errors <= ERROR * linear.terms) == len(errors):
             return Restored(x, values, linear)
         error = float((errors / terms).max())
-        if not error < _SLOW * last_error:
-            if not is_newton and last_error < math.inf:  # An old Jacobian may be to blame.
-                x, values, error = last.x, last.values, last_error
-            elif last_error == math.inf or _keeps_promise(last):
-                return last if last_error < math.inf else None
+        rate, was_newton = error / last_error, last is not None and last.x is linear.x
+        if not rate < _SLOW:
+            if last is None or (was_newton and last.linear.allows(last.values)):
+                break
+            if not was_newton:  # The old Jacobian may be the cause, so go back and take a new one.
+                x, values, error, rate = last.x, last.values, last_error, 1.0
             elif (halvings := halvings - 1) < 0:
-                return None
-            elif not error < last_error:
+                break
+            elif not rate < 1:
                 x = constraints.convex.settle(0.5 * (x + last.x))
                 continue
-        if error > _FAST * last_error or not linear.is_near(x):
-            linear = linear if x is linear.x else Linearisation(constraints, x, values)
-            if not linear.is_finite:
-                return None
-            lower, upper = _targets(linear, held)
-        last, last_error, is_newton = Restored(x, values, linear), error, x is linear.x
-        corrected = _corrected(linear, x, values, scale, lower, upper)
-        if corrected is None and held is not None:
-            return restore(linear, x, scale, None, halvings)
-        if corrected is None:
+        if rate > _FAST or not is_near:
+            if was_newton and rate > _LINEAR and _is_short(x - linear.x, x):
+                constraints.use_central_differences()
+            linear = Linearisation(constraints, x, values)
+            lower, upper = aim.limits(linear)
+        last, last_error = Restored(x, values, linear), error
+        if not linear.is_finite:
             break
+        corrected = _corrected(linear, x, values, scale, lower, upper)
+        if corrected is None and (relaxed := aim.relaxed()):
+            return restore(linear, x, scale, relaxed, halvings)
+        if corrected is None:  # Dependent constraints disagree off the set, so compromise.
+            move = _least_move_on_face(
+                linear, scale, *(side - linear.levels(x, values) for side in (lower, upper))
+            )
+            corrected = within(constraints.convex, x + move)
         x = corrected
-    return last if _keeps_promise(last) else None
+    return last if last and last.linear.allows(last.values) else None
 
 
-def _keeps_promise(point: Restored) -> bool:
-    excess = np.abs(point.values - point.linear.constraints.clipped(point.values))
-    return bool((excess <= PROMISE * point.linear.terms).all())
+def within(convex: Region, x: Array) -> Array:
+    return x if convex.contains(x) else convex.project(x).x
 
 
-def _targets(linear: Linearisation, held: tuple[Array, Array] | None) -> tuple[Array, Array]:
-    """Aim just inside the inequalities, so that they hold exactly in spite of the error allowed."""
-    lower, upper, constraints = linear.lower.copy(), linear.upper.copy(), linear.constraints
-    inset = np.minimum(1.5 * _AIM * linear.terms, 0.5 * (constraints.upper - constraints.lower))
-    lower[linear.smooth] += inset
-    upper[linear.smooth] -= inset
-    if held is None:
-        return lower, upper
-    return np.where(held[1] & ~held[0], upper, lower), np.where(held[0], lower, upper)
+def _is_short(step: Array, x: Array) -> bool:
+    return bool(np.abs(step).max() <= _SHORT * np.abs(x).max())
 
 
 def _corrected(
@@ -95,8 +115,12 @@ def _corrected(
         if linear.suits_dense_qp:
             move = _least_move(linear, scale, lower, upper)
             return None if move is None else convex.settle(x + move)
-        moved = x + _least_move_on_face(linear, scale, lower, upper)
-        if convex.contains(moved):
+        move = _least_move_on_face(linear, scale, lower, upper)
+        # A bound that cuts a little off the move is held in the next step.
+        moved = convex.polyhedron.clip(x + move)
+        if np.linalg.norm(moved - (x + move)) <= 0.5 * np.linalg.norm(move) and convex.contains(
+            moved
+        ):
             return convex.settle(moved)
         return convex.settle(linear.region(x, values).project(x).x)
     except (InfeasibleError, BackendError):
@@ -117,9 +141,6 @@ def _least_move_on_face(linear: Linearisation, scale: Array, lower: Array, upper
     n, is_active = len(scale), (lower >= 0) | (upper <= 0)
     is_active[linear.smooth] &= ~linear.is_redundant
     active = is_active[n:].nonzero()[0]
-    units = ~is_active[:n] / scale
-    rows = sp.csr_array(linear.rows[active]) @ sp.diags_array(units)
-    lengths = np.sqrt((rows * rows).sum(axis=1))
-    weights = 1 / (lengths + (lengths == 0))
-    wanted = np.clip(0.0, lower, upper)[n + active] * weights
-    return least_squares(sp.diags_array(weights) @ rows, wanted) * units
+    scale = np.where(is_active[:n], np.inf, scale)
+    rows, weights = unit_rows(linear.rows[active], scale)
+    return least_squares(rows, np.clip(0.0, lower, upper)[n + active] * weights) / scale

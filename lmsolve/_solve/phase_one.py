@@ -11,6 +11,7 @@ from lmsolve._methods.drivers import levenberg_marquardt
 from lmsolve._methods.run import Halt
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.region import NonlinearRegion
+from lmsolve._nonlinear.restoration import within
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments
 from lmsolve._solve.setup import Setup
@@ -25,7 +26,10 @@ def feasible_start(region: Region, x: Array) -> tuple[Array, bool]:
     is_outside = not region.contains(x)
     if not isinstance(region, NonlinearRegion):
         return region.project(x).x if is_outside else x, is_outside
-    constraints, linear = region.constraints, region.linearised(region.within_convex(x))
+    constraints, linear = (
+        region.constraints,
+        region.linearised(within(region.constraints.convex, x)),
+    )
     member, least = region.restored(linear.x), linear
     for _ in range(_MOST_SEARCHES):
         if member is not None or not linear.is_finite:
@@ -47,7 +51,7 @@ def _least_violation(start: Linearisation) -> Array:
     """Seek a root of the violations over the convex set, each measured against its own terms."""
     constraints = start.constraints
     sizes = np.abs(start.values - constraints.clipped(start.values))
-    sizes += abs(start.jacobian) @ constraints.sizes(start.x)
+    sizes += start.slopes @ constraints.sizes
     weights = 1 / (sizes + (sizes == 0))
 
     def violations(x: Array) -> Array:
