@@ -12,11 +12,11 @@ from lmsolve._types import EPS, Array, inner
 
 _COARSEST = 1e-3  # Of the terms. Beyond this, roughness is a feature of the function.
 _MARGIN = 100  # The estimate counts one rounding for each term, and `fun` makes many.
-_NEAR = 1e-4  # How far noise is looked for, in units of each variable's size.
+_SEGMENT, _JUMP_RANGE = 1e-4, 1e-3  # How far noise is looked for, in units of each variable's size.
 _POINTS = 9
 _MOST_EFFECT = 300  # Of a variable, over the first residuals, for its size to be its scale.
 _GAIN_OF_THIRDS = 3  # A low quantile of third differences is about this times the noise.
-_JUMP = 30  # Times the predicted change. A kink gives a change of the same order as that.
+_SHORTER, _KEPT = 0.55, 0.8  # A step this much shorter that keeps this much change is at a jump.
 _DEVIATIONS = 2  # Of the cosine between the residuals and a random vector.
 
 
@@ -28,7 +28,8 @@ class Noise:
         self._measured = 0.0  # The norm of the noise in the residuals.
         self._along = 0.0  # Its part along the residuals, which is what changes the cost.
         self._is_sampled = False
-        self._jump: tuple[Array, Array] | None = None  # The last one: where, and the change in f.
+        self._jump: tuple[Array, Array] | None = None  # Where it is, and the change in f.
+        self._refused = run.here.x, 0.0, 0.0  # The last trial's origin, length and change in norm.
 
     def hides(self, change: float, here: Iterate, norms: Array) -> bool:
         """Whether such a change in the cost could be noise; most calls need only the norms."""
@@ -48,27 +49,33 @@ class Noise:
         size = float(np.linalg.norm(pull))
         return rounding + self._along * size + self._measured * min(self._measured, size)
 
-    def note_refusal(self, point: Point, predicted: float) -> None:
-        """Take in a trial that raised the cost, and the norm of the change predicted for it.
+    def note_refusal(self, point: Point, length: float, sizes: Array) -> None:
+        """Take in a trial that raised the cost, and the length of its step.
 
         An adaptive integrator is smooth between jumps, so a short segment may show no noise. But a
-        descent that it stops has run into one of them.
+        descent that it stops has run into one: the change does not shrink with the step.
         """
-        change = point.f - self._run.here.f
-        if inner(change, change) > (_JUMP * predicted) ** 2:
+        here, (last_x, last_length, last_size) = self._run.here, self._refused
+        change = point.f - here.f
+        size = math.sqrt(inner(change, change))
+        self._refused = here.x, length, size
+        if not (last_x is here.x and length < _SHORTER * last_length and size > _KEPT * last_size):
+            return
+        known = self._jump_within(_JUMP_RANGE * sizes)
+        if known is None or size > np.linalg.norm(known):
             self._jump = point.x, change
 
     def measure(self, sizes: Array, norms: Array) -> float:
         """Measure the noise around the present point, and return it as a precision."""
         here = self._run.here
-        lengths = _NEAR * np.fmin(sizes, _MOST_EFFECT * self._first_norm / norms)
+        sizes = np.fmin(sizes, _MOST_EFFECT * self._first_norm / norms)
         magnitude = float(np.linalg.norm(_terms(here)))
         most = _COARSEST * max(magnitude, self._first_norm)
         if not self._is_sampled:
-            self._is_sampled, sample = True, self._sampled(lengths)
+            self._is_sampled, sample = True, self._sampled(_SEGMENT * sizes)
             self._take_in(sample * min(1.0, most / np.linalg.norm(sample)), math.inf)
-        if self._jump is not None and (np.abs(self._jump[0] - here.x) <= lengths).all():
-            self._take_in(self._jump[1], most)
+        if (jump := self._jump_within(_JUMP_RANGE * sizes)) is not None:
+            self._take_in(jump, most)
         return min(max(self._measured / magnitude, self._precision), _COARSEST)
 
     def _sampled(self, lengths: Array) -> Array:
@@ -84,6 +91,11 @@ class Noise:
             return np.full(len(run.here.f), np.nan)
         # A kink on the segment spoils three of the six.
         return thirds[np.argsort(np.linalg.norm(thirds, axis=1))[2]] / _GAIN_OF_THIRDS
+
+    def _jump_within(self, lengths: Array) -> Array | None:
+        if self._jump is None or (np.abs(self._jump[0] - self._run.here.x) > lengths).any():
+            return None
+        return self._jump[1]
 
     def _take_in(self, sample: Array, most: float) -> None:
         if (size := float(np.linalg.norm(sample))) < most:

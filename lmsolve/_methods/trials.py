@@ -69,7 +69,7 @@ class Trials:
         is_polish = trial.is_below_noise and self._still_converges(trial)
         if not (trial.ratio > _LEAST_RATIO or is_polish):
             if -math.inf < trial.ratio < 0:
-                self._work.noise.note_refusal(trial.point, math.sqrt(step.curvature))
+                self._work.noise.note_refusal(trial.point, step.length, self._work.modeller.sizes)
             return min(trial.ratio, 0.0)
         point = run.with_present_jacobian(trial.point) if is_final else trial.point
         if not run.advance(point, step.normal, step.damping, step.nit, step.gap, as_best=is_polish):
