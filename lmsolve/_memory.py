@@ -15,12 +15,17 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
 
+def fits(needed: float) -> bool:
+    """Whether so many more bytes can be allocated."""
+    return needed <= _ALWAYS_FITS or needed <= available_bytes()
+
+
 def require(needed: float, what: str, remedy: str) -> None:
     """Raise `TooLargeError` unless `needed` more bytes fit. `what` is a sentence's subject."""
-    if needed > _ALWAYS_FITS and needed > (available := available_bytes()):
+    if not fits(needed):
         raise TooLargeError(
             f"{what} would need about {needed / 1e9:.3g} GB, but there is only "
-            f"{available / 1e9:.3g} GB of memory. {remedy}"
+            f"{available_bytes() / 1e9:.3g} GB of memory. {remedy}"
         )
 
 

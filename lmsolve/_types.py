@@ -11,6 +11,7 @@ Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+EQUALITY_PROMISE = 1e-12  # How closely `fun` sees an equality hold, relative to its terms.
 
 
 def inner(a: Array, b: Array) -> float:

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 import subprocess
@@ -30,23 +31,36 @@ LAYERS = [
     ["_regions"],
     ["_programs", "_cvxpy"],
     ["_geometry"],
+    ["_shapes"],
     ["_linalg"],
     ["_sets"],
     ["_checks", "_memory"],
     ["_errors", "_status", "_types"],
 ]
+# Slow to import, or optional. The estimator is there because it stands on scikit-learn.
+HEAVY = (
+    *("cvxpy", "clarabel", "dask", "joblib", "piqp", "matplotlib", "sklearn", "tqdm"),
+    *("scipy.sparse.csgraph", "scipy.stats", "lmsolve._estimator.regressor", "lmsolve._cvxpy"),
+)
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row}
 
 
-def imports(folder):
+def imports(folder, inside=ast.Module):
     """Yield each file and the parts of each name that it imports, inside functions too."""
     for path in sorted((ROOT / folder).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        scopes = [scope for scope in ast.walk(tree) if isinstance(scope, inside)]
+        for node in (node for scope in scopes for node in ast.walk(scope)):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for alias in node.names:
                     yield path.relative_to(ROOT), (prefix + alias.name).split(".")
+
+
+def module_file(parts):
+    files = Path(*parts, "__init__.py"), Path(*parts[:-1], f"{parts[-1]}.py") if parts else None
+    return next((file for file in files if file and (ROOT / file).is_file()), None)
 
 
 def declared(extra):
@@ -105,6 +119,23 @@ def test_imports_point_down_the_layers():
             if target != source and DEPTH[target] <= DEPTH[source]:
                 upward.append(f"{path} imports {'.'.join(parts)}")
     assert upward == []
+
+
+def test_no_module_imports_itself_in_a_circle():
+    graph = {}
+    for path, parts in imports("lmsolve"):
+        # The last part may name a module, or something in one.
+        target = next(filter(None, map(module_file, (parts, parts[:-1]))), None)
+        graph.setdefault(path, set()).update([target] if target else [])
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_a_heavy_dependency_is_imported_inside_a_function():
+    light = []
+    for path, parts in imports("lmsolve", inside=ast.FunctionDef):
+        if not ".".join(parts).startswith(HEAVY):
+            light.append(f"{path} imports {'.'.join(parts)}")
+    assert light == []
 
 
 def test_the_package_declares_just_what_it_imports():

@@ -9,10 +9,11 @@ from scipy.linalg import qr, solve_triangular
 from lmsolve._batch.active_set import Programs, solve_programs
 from lmsolve._errors import BackendError
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import Region, rounding_margin
+from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._regions.compile import compile_region
 from lmsolve._sets.normalise import split_sets
+from lmsolve._shapes.shape import rounding_margin
 from lmsolve._types import EPS, Array
 
 _ON_EQUALITY = 2e-13  # Of a row's terms: well within the promise of 1e-12.

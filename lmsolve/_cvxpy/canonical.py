@@ -10,7 +10,7 @@ from lmsolve._cvxpy.quiet import quietly
 from lmsolve._cvxpy.statement import quoted
 from lmsolve._geometry.conic.forms import by_rows
 from lmsolve._geometry.conic.presolve import eliminate_auxiliaries
-from lmsolve._geometry.region import Cone, ConicForm
+from lmsolve._shapes.conic_form import Cone, ConicForm
 
 
 def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
@@ -19,20 +19,35 @@ def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
     # Attributes make cvxpy replace a variable, so a plain one is tied to it. Its columns are the
     # ones that carry the labels 1 to `size` in the objective.
     plain = cp.Variable(size)
-    tie = plain == cp.reshape(variable, (size,), order="C")
+    tie = plain == flat(variable)
+    data = compiled(np.arange(1.0, size + 1) @ plain, [tie, *constraints])
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    A, b = sp.csc_array(by_rows(data["A"]))[:, order], np.array(data["b"], dtype=float)
+    form = eliminate_auxiliaries(ConicForm(A, b, _cones(data["dims"])), size)
+    _check_finite(form.b)
+    return form
+
+
+def compiled(objective: Any, constraints: list[Any]) -> dict[str, Any]:
+    """Return cvxpy's data for Clarabel."""
     try:
         with quietly():
-            problem = cp.Problem(cp.Minimize(np.arange(1.0, size + 1) @ plain), [tie, *constraints])
+            problem = cp.Problem(cp.Minimize(objective), constraints)
             data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
     except (cp.SolverError, cp.DCPError, ValueError, NotImplementedError) as error:
         listed = ", ".join(map(quoted, constraints))
         raise ValueError(f"cvxpy cannot put {listed} in conic form: {error}") from error
-    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    A, b = sp.csc_array(by_rows(data["A"]))[:, order], np.array(data["b"], dtype=float)
-    _check_finite(np.concatenate([A.data, b[np.isnan(b)]]))
-    form = eliminate_auxiliaries(ConicForm(A, b, _cones(data["dims"])), size)
-    _check_finite(form.b)
-    return form
+    _check_finite(np.append(data["A"].data, data["b"][np.isnan(data["b"])]))
+    return dict(data)
+
+
+def flat(expression: Any) -> Any:
+    """Return the entries in row order."""
+    return (
+        expression
+        if expression.ndim == 1
+        else cp.reshape(expression, (expression.size,), order="C")
+    )
 
 
 def _check_finite(values: Any) -> None:

@@ -1,11 +1,13 @@
 """Collect the bounds and rows of many declarations into one polyhedron."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import InfeasibleError
+from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron, box, suits_dense
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.curved import Ball
@@ -133,6 +135,40 @@ class PolyhedronBuilder:
         crossed = lb > ub
         lb[crossed] = ub[crossed] = np.clip(ub, self._lb, self._ub)[crossed]
         return lb, ub
+
+
+def enclosure(polyhedron: Polyhedron, blocks: Sequence[Block]) -> Polyhedron:
+    """Return the polyhedron with the bounds and equalities that the blocks imply."""
+    n = len(polyhedron.lb)
+    builder, everything = PolyhedronBuilder(n, None), np.arange(n)
+    builder.add_polyhedron(everything, polyhedron)
+    for block in blocks:
+        if (equalities := block.equalities(n)) is not None:
+            builder.add_rows(everything, equalities[0], equalities[1], equalities[1])
+        if block.matrix is None:
+            # Without the polyhedron's own bounds, no two of ours can cross by their rounding.
+            free = np.full((block.shape.count, block.shape.size), np.inf)
+            lb, ub = (side.ravel() - block.offset for side in block.shape.bounds(-free, free))
+            builder.add_bounds(block.variables, lb, ub)
+    return builder.build()
+
+
+def bounding_box(p: Polyhedron, blocks: Sequence[Block]) -> Polyhedron:
+    """Return bounds that hold on the set: each row and block tightens them once."""
+    lb, ub = p.lb.copy(), p.ub.copy()
+    row, column, value = p.entries
+    for a, limits in ((value, p.upper), (-value, -p.lower)):
+        corner = np.where(a > 0, lb[column], ub[column])
+        room = (limits - np.bincount(row, a * corner, len(limits)))[row]
+        known = np.isfinite(room)
+        far, rises = corner[known] + room[known] / a[known], a[known] > 0
+        np.minimum.at(ub, column[known][rises], far[rises])
+        np.maximum.at(lb, column[known][~rises], far[~rises])
+    for block in blocks:
+        if block.matrix is None:
+            sides = block.shape.bounds(block.values(lb), block.values(ub))
+            lb[block.index], ub[block.index] = (side.ravel() - block.offset for side in sides)
+    return box(lb, ub)
 
 
 def fitted(values: float | Array, size: int, owner: ConvexSet) -> Any:

@@ -40,6 +40,11 @@ class Polyhedron:
         return used
 
     @cached_property
+    def has_disjoint_rows(self) -> bool:
+        """Whether no variable is in two rows."""
+        return not self.has_rows or bool(np.bincount(self.entries[1]).max() == 1)
+
+    @cached_property
     def is_equality(self) -> Array:
         return self.lower == self.upper
 

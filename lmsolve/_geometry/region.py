@@ -4,12 +4,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import scipy.sparse as sp
+import numpy as np
 
+from lmsolve._errors import BackendError
+from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._types import EPS, Array, Matrix
+from lmsolve._linalg.cost import pass_seconds
+from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._types import Array, Matrix
 
 NOT_FINITE = "A point with NaN or infinite entries cannot be moved into the set."
+_CHEAP_PASSES, _COSTLY_PASSES = 20, 3000  # Over x, in a formula and in an iterative projection.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +56,6 @@ class Stencil(NamedTuple):
     offsets: Matrix
 
 
-class Cone(NamedTuple):
-    """One of Clarabel's cones: "zero", "nonneg", "soc", "psd", "exp", "pow" or "genpow"."""
-
-    kind: str
-    size: int  # Rows; a "psd" cone holds the upper triangle by columns, off-diagonals * sqrt(2).
-    powers: tuple[float, ...] = ()
-
-
-class ConicForm(NamedTuple):
-    """The x for which some u has ``b - A @ [x, u]`` in the product of `cones`."""
-
-    A: sp.csc_array
-    b: Array
-    cones: tuple[Cone, ...]
-
-
 class Region(ABC):
     """A set compiled for one dimension. It may hold warm starts, so it serves one solve.
 
@@ -78,6 +67,7 @@ class Region(ABC):
     # Bounds and rows that hold on the set; they are the whole set where `is_polyhedral`.
     polyhedron: Polyhedron
     is_polyhedral: bool = False
+    is_conic: bool = True  # Whether it has a conic form, which an oracle lacks.
 
     @property
     def is_box(self) -> bool:
@@ -93,13 +83,37 @@ class Region(ABC):
         """Words for how the set is projected, such as "exact: simplex"."""
 
     @property
-    @abstractmethod
     def has_cheap_projection(self) -> bool:
         """Whether `project` is exact and direct, and so fit for an inner loop."""
+        return False
+
+    @property
+    def projection_seconds(self) -> float:
+        """About how long `nearest` takes."""
+        passes = _CHEAP_PASSES if self.has_cheap_projection else _COSTLY_PASSES
+        return passes * pass_seconds(len(self.polyhedron.lb))
+
+    @property
+    def bounding_box(self) -> Polyhedron:
+        """Bounds that hold on the set, as tight as can cheaply be found."""
+        return self.polyhedron
+
+    @property
+    def blocks(self) -> list[Block] | None:
+        """The set as blocks for splitting, or None if it is best projected as a whole."""
+        return None
 
     @abstractmethod
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         """Return an eps-projection of v; raise `InfeasibleError` if the set is empty."""
+
+    def nearest(self, v: Array) -> Array:
+        """Return the projection for an inner loop: a formula's rounding may leave it outside."""
+        return self.project(v).x
+
+    def projected(self, v: Array) -> Array:
+        """Return the projection, in the set, without the work of proving its gap."""
+        return self.project(v).x if self.has_cheap_projection else self.nearest(v)
 
     @abstractmethod
     def contains(self, x: Array) -> bool:
@@ -141,6 +155,10 @@ class Region(ABC):
         """
         return None
 
+    def interior_point(self, near: Array) -> Array:
+        """Return a point of the set, as far inside as is known."""
+        return self.settle(near)
+
     def minimize_linear(self, c: Array) -> Array | None:
         """Return a point of the set that minimises ``c @ x``, or None if none can be found."""
         return None
@@ -155,6 +173,8 @@ def common_weight(scale: Array) -> float:
     return float(scale.max())
 
 
-def rounding_margin(terms: int) -> float:
-    """Return the relative room that a sum needs, since users will not add it up in our order."""
-    return (2 + 0.25 * terms**0.5) * EPS
+def finite(x: Array) -> Array:
+    """Return x, after checking that it can be projected."""
+    if not np.isfinite(x).all():
+        raise BackendError(NOT_FINITE)
+    return x

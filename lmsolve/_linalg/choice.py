@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._linalg.cost import product_seconds
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import MOST_STORED, profile
-from lmsolve._linalg.iterative import IterativeSystem
-from lmsolve._linalg.matrices import as_dense, column_norms
+from lmsolve._linalg.fill import factoring
+from lmsolve._linalg.iterative import WORTH_ITERATING, IterativeSystem
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse import SparseSystem
-from lmsolve._linalg.system import System, Unfinished
+from lmsolve._linalg.system import System
 from lmsolve._types import Matrix
 
 _SMALL = 40_000  # Entries: below this, sparse bookkeeping costs more than dense arithmetic.
+_FEW_VARIABLES = 200  # Their dense factor costs next to nothing.
+_FEW_PRODUCTS = 100  # An operator with so few rows or columns is written out at once,
+_SMALL_OPERATOR = 2_000_000  # if it has no more entries than this.
+_MESH_WIDTH = 4  # Times the root of n: the envelope of a planar mesh.
 
 
 class Algebra(NamedTuple):
@@ -24,44 +29,23 @@ class Algebra(NamedTuple):
     stored: Callable[[Matrix], Matrix]
 
 
-def choose_algebra(jacobian: Matrix, is_constrained: bool = False) -> Algebra:
+def choose_algebra(jacobian: Matrix) -> Algebra:
     m, n = jacobian.shape
     if isinstance(jacobian, np.ndarray):
-        has_no_room_for_hessian = is_constrained and m < n and n * n > 2 * MOST_STORED
-        return Algebra(IterativeSystem if has_no_room_for_hessian else DenseSystem, as_dense)
+        return Algebra(DenseSystem, as_dense)
     if not sp.issparse(jacobian):
-        is_small = min(m, n) <= 300 and max(m, n) * n <= 2_000_000
-        if is_small or (max(m, n) * n <= MOST_STORED / 5 and not _suits_iteration(jacobian)):
-            return Algebra(DenseSystem, as_dense)
-        return Algebra(IterativeSystem, _unchanged)
+        is_small = min(m, n) <= _FEW_PRODUCTS and max(m, n) * n <= _SMALL_OPERATOR
+        return Algebra(DenseSystem, as_dense) if is_small else Algebra(IterativeSystem, _unchanged)
     if max(m, n) * n <= max(_SMALL, 5 * jacobian.nnz):
         return Algebra(DenseSystem, as_dense)
-    return Algebra(DenseSystem if n <= 200 else _by_fill(jacobian), sp.csr_array)
-
-
-def _by_fill(jacobian: sp.csr_array) -> type[System]:
-    n = jacobian.shape[1]
-    system = SparseSystem(jacobian, np.ones(n))
-    can_form = system.products <= max(MOST_STORED, 30 * jacobian.nnz)
-    envelope = profile(system.hessian) if can_form else None
-    if envelope and envelope.stays_sparse:
-        return SparseSystem
-    if _suits_iteration(jacobian):
-        return IterativeSystem
-    if envelope and envelope.has_small_separators:
-        return SparseSystem
-    return DenseSystem if n * n <= MOST_STORED else IterativeSystem
-
-
-def _suits_iteration(jacobian: Matrix) -> bool:
-    """Whether LSMR solves a system in far less time than a dense factorisation would take."""
-    m, n = jacobian.shape
-    norms, probe = column_norms(jacobian), np.random.default_rng(0).standard_normal(m)
-    try:
-        IterativeSystem(jacobian, norms + (norms == 0)).by_lsmr(0.0, probe, 1e-6, min(n // 10, 200))
-    except Unfinished:
-        return False
-    return True
+    if n <= _FEW_VARIABLES:
+        return Algebra(DenseSystem, sp.csr_array)
+    costs = factoring(sp.csr_array(jacobian))
+    is_cheap = costs.total <= WORTH_ITERATING * 2 * product_seconds(jacobian)
+    stays_sparse = not costs.is_dense and costs.total < np.inf
+    if stays_sparse and (is_cheap or costs.width <= _MESH_WIDTH * np.sqrt(n)):
+        return Algebra(SparseSystem, sp.csr_array)
+    return Algebra(IterativeSystem, sp.csr_array)
 
 
 def _unchanged(jacobian: Matrix) -> Matrix:

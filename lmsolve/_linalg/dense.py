@@ -3,8 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import blas, lapack, svd
 
+from lmsolve._linalg.fill import is_wide
 from lmsolve._linalg.system import System
 from lmsolve._types import EPS, Array, Matrix
 
@@ -20,7 +22,7 @@ class DenseSystem(System):
     route = "dense"
 
     def __init__(self, jacobian: Matrix, scale: Array, previous: System | None = None) -> None:
-        super().__init__(jacobian, scale)
+        super().__init__(jacobian, scale, previous)
         m, n = jacobian.shape
         self._is_wide, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
         self._hessian: Array | None = None
@@ -34,8 +36,13 @@ class DenseSystem(System):
             self._hessian = gram
         return self._hessian
 
+    @cached_property
+    def parts(self) -> tuple[Matrix, Matrix | None]:
+        m, n = self.jacobian.shape
+        return (sp.csr_array((n, n)), self._scaled()) if is_wide(m, n) else (self.hessian, None)
+
     def rough_curve(self, p: Array) -> Array:
-        return self.curve(p) if self._is_wide else self.hessian @ p
+        return self.curve(p) if self._is_wide or self._hessian is None else self._hessian @ p
 
     def is_easy(self, damping: float) -> bool:
         if damping == 0 and self._suits_lu:

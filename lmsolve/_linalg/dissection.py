@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from lmsolve._linalg.factors import row_of_entries
 from lmsolve._types import Array
@@ -37,6 +36,8 @@ def dissect(graph: sp.csr_array) -> Array:
 
 def _sweep(tails: Array, heads: Array, n: int) -> Array:
     """Order the vertices by component, and within each by distance from one of its far ends."""
+    from scipy.sparse.csgraph import breadth_first_order, connected_components  # A slow import.
+
     starts = np.append(0, np.cumsum(np.bincount(tails, minlength=n)))
     graph = sp.csr_array((np.ones(len(heads)), heads, starts), shape=(n, n))
     count, component = connected_components(graph, connection="strong")

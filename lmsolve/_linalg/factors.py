@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dense import cholesky, cholesky_solve, shifted
 from lmsolve._types import Array, Matrix
 
-# Takes a vector and returns the solution, which is zero outside the free variables.
+# Solves for a vector, or for many as columns. The solution is zero outside the free variables.
 Solve: TypeAlias = Callable[[Array], Array]
+_FEW_COLUMNS = 50  # For more, an inverse pays.
 BREAKDOWN = "A matrix that should be positive definite could not be factorised."
 
 
@@ -21,8 +23,6 @@ class Factoriser(Protocol):
 
 
 class DenseCholesky:
-    """Its solver also takes many right-hand sides, as columns."""
-
     def factor(self, matrix: Array, diagonal: Array, free: Array) -> Solve:
         kept = np.flatnonzero(free)
         if len(kept) < len(free):
@@ -34,10 +34,18 @@ class DenseCholesky:
         def solve(rhs: Array) -> Array:
             if rhs.ndim == 1:
                 return cholesky_solve(factor, rhs)
+            if rhs.shape[1] <= _FEW_COLUMNS:
+                return by_columns(solve)(rhs)
             inverse = np.linalg.inv(factor)
             return inverse @ (inverse.T @ rhs)
 
         return _on(kept, solve)
+
+
+class Diagonal:
+    def factor(self, matrix: sp.csr_array, diagonal: Array, free: Array) -> Solve:
+        inverse = free / (matrix.diagonal() + diagonal)
+        return lambda rhs: (inverse * rhs.T).T
 
 
 class SparseLDL:
@@ -54,8 +62,6 @@ class SparseLDL:
         self._solver: Any = None
 
     def factor(self, matrix: sp.csr_array, diagonal: Array, free: Array) -> Solve:
-        import qdldl
-
         kept = np.flatnonzero(free)
         if len(kept) < 0.7 * len(free):  # So much less fill pays for a new ordering.
             part = matrix[kept][:, kept]
@@ -65,14 +71,26 @@ class SparseLDL:
         coupling = matrix.data[self._off_diagonal] * (free[self._row] & free[self._column])
         pivots = np.where(free, matrix.diagonal() + diagonal, 1.0)
         self._upper.data = np.append(coupling, pivots)[self._source]
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
-        except (RuntimeError, ValueError):
-            raise BackendError(BREAKDOWN) from None
-        return lambda rhs: self._solver.solve(rhs * free)
+        self._solver = ldl(self._upper, self._solver)
+        return by_columns(lambda rhs: self._solver.solve(rhs * free))
+
+
+def ldl(upper: sp.csc_matrix, last: Any = None) -> Any:
+    """Return qdldl's solver for this upper triangle, reusing the analysis of `last`."""
+    try:
+        if last is None:
+            return qdldl.Solver(upper, upper=True)
+        last.update(upper, upper=True)
+    except (RuntimeError, ValueError):
+        raise BackendError(BREAKDOWN) from None
+    if not last.factors()[1].all():  # At a zero pivot, `update` stops without a word.
+        raise BackendError(BREAKDOWN)
+    return last
+
+
+def by_columns(solve: Solve) -> Solve:
+    """Let a solver for one vector take many."""
+    return lambda rhs: solve(rhs) if rhs.ndim == 1 else np.array([*map(solve, rhs.T)]).T
 
 
 def row_of_entries(matrix: sp.csr_array) -> Array:

@@ -1,57 +1,154 @@
-"""Foresee how much a sparse symmetric matrix fills in when it is factorised."""
+"""Foresee what it takes to factorise ``J.T @ J``, with or without constraint rows, unformed."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._types import Array
+from lmsolve._linalg.cost import BLOCKED, CALL, GATHERED, SCALAR, STREAMED, product_seconds
+from lmsolve._memory import fits
+from lmsolve._types import Array, Matrix
 
-MOST_STORED = 100_000_000  # Entries of a dense factor: 800 MB.
-_MOST_HUBS = 3000
+_SHORT_ROW = 20  # Entries. Its outer product is small enough to add to any matrix.
+_MOST_LONG_ROWS = 3000
+_NARROW = 8  # An envelope that no ordering is worth improving on.
+_LONG_SEPARATOR = 200
+_COPIES = 4  # Of a matrix: itself, a shifted copy, its factor, and room to work.
 
 
-class Profile(NamedTuple):
-    """The envelope of a matrix in a good order, less any hubs: rows far fuller than the rest.
+class Factoring(NamedTuple):
+    """Seconds to form the matrix, to factorise it, and to solve once; inf if it cannot fit."""
 
-    Its mean width is about the size of the separators, which become dense blocks of the factor.
-    """
-
-    size: int
-    width: float
-    has_hubs: bool
-    degree: float
-
-    @property
-    def stays_sparse(self) -> bool:
-        """Whether the graph is like a tree or a planar mesh."""
-        return self.degree <= 4 or self.width <= 4 * np.sqrt(self.size)
-
-    @property
-    def has_small_separators(self) -> bool:
-        return self.width <= min(self.size / 8, 2500)
+    form: float
+    factor: float
+    solve: float
+    is_dense: bool
+    width: float = 0.0  # Of the envelope, which is about the size of the separators.
+    scalar_factor: float = math.inf  # For a solver that has no dense kernels.
 
     @property
-    def suits_fronts(self) -> bool:
-        return self.degree > 4 and self.width > 200 and not self.has_hubs
+    def total(self) -> float:
+        return self.form + self.factor
 
 
-def profile(matrix: sp.csr_array) -> Profile:
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+def factoring(jacobian: Matrix, rows: Sequence[Matrix] = ()) -> Factoring:
+    """Return the costs for the better of dense and sparse factors."""
+    dense, (m, n) = _dense(jacobian, rows), jacobian.shape
+    is_array = isinstance(jacobian, np.ndarray)
+    if not (sp.issparse(jacobian) or (is_array and is_wide(m, n))):
+        return dense
+    sparse = _sparse([jacobian, *rows])
+    if is_array or sparse.form + 3 * sparse.factor <= dense.form + 3 * dense.factor:
+        return sparse
+    return dense._replace(scalar_factor=sparse.scalar_factor)
 
+
+def is_wide(m: int, n: int) -> bool:
+    """Whether a dense Jacobian is best kept as a few long rows beside a diagonal."""
+    return n > max(3 * m, 600)
+
+
+def suits_fronts(matrix: sp.csr_array) -> bool:
+    """Whether a symmetric matrix has separators so long that dense kernels pay."""
     degrees = np.diff(matrix.indptr)
-    hubs = degrees > max(20 * np.median(degrees), 50)
-    has_hubs = 0 < int(hubs.sum()) <= _MOST_HUBS
-    if has_hubs:
-        matrix = matrix[~hubs][:, ~hubs]
-    n = matrix.shape[0]
-    width = _widths(matrix, reverse_cuthill_mckee(matrix, symmetric_mode=True)).mean()
-    return Profile(n, float(width), has_hubs, matrix.nnz / n)
+    if not degrees.mean() > 4 or degrees.max() > max(20 * degrees.mean(), 50):
+        return False
+    return _envelope(matrix) > 2 * _LONG_SEPARATOR  # The envelope of its square is twice its own.
 
 
-def _widths(matrix: sp.csr_array, order: Array) -> Array:
-    place = np.argsort(order)
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    first = place.copy()
-    first[filled] = np.minimum.reduceat(place[matrix.indices], matrix.indptr[filled])
-    return np.maximum(place - first, 0)
+def long_rows(matrix: sp.csr_array) -> Array:
+    """Return which rows to keep apart, since they are few and would fill the factor in."""
+    lengths = np.diff(matrix.indptr).astype(float)
+    most = min(_MOST_LONG_ROWS, matrix.shape[1] / 3)
+    for longest in (_SHORT_ROW, math.sqrt(10 * max(matrix.nnz, 1000))):
+        if np.count_nonzero(is_long := lengths > longest) <= most:
+            return is_long
+    return np.zeros(len(lengths), dtype=bool)
+
+
+def _dense(jacobian: Matrix, rows: Sequence[Matrix]) -> Factoring:
+    m, n = jacobian.shape
+    entries = n * n * _COPIES
+    if isinstance(jacobian, np.ndarray) or sp.issparse(jacobian):
+        form = _gram_seconds(jacobian)
+    else:
+        form = min(m, n) * product_seconds(jacobian) + BLOCKED * m * n * n / 2
+        entries += 2 * m * n
+    if not fits(8 * entries):
+        return Factoring(math.inf, math.inf, math.inf, True)
+    factor = 10 * CALL + BLOCKED * n**3 / 5 + 10 * STREAMED * n * n
+    scalar = SCALAR * (n**3 / 6 + sum(_products(part) / 2 for part in rows))
+    factor += sum(map(_gram_seconds, rows))
+    return Factoring(form, factor, 3 * CALL + STREAMED * n * n, True, n, scalar)
+
+
+def _gram_seconds(matrix: Matrix) -> float:
+    blocked = BLOCKED * matrix.shape[0] * matrix.shape[1] ** 2 / 2
+    return blocked if isinstance(matrix, np.ndarray) else 3 * GATHERED * _products(matrix)
+
+
+def _products(matrix: Matrix) -> float:
+    if isinstance(matrix, np.ndarray):
+        return float(matrix.size) * matrix.shape[1]
+    return float(np.sum(np.diff(matrix.indptr) ** 2.0))
+
+
+def _sparse(parts: list[Matrix]) -> Factoring:
+    n, short, count, stored = parts[0].shape[1], [], 0, 0
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            count, stored = count + len(part), stored + part.size
+            continue
+        is_long = long_rows(part)
+        short.append(part[~is_long] if is_long.any() else part)
+        count, stored = count + int(is_long.sum()), stored + part.nnz - short[-1].nnz
+    products, width = sum(map(_products, short)), 0.0
+    if products > sum(part.nnz for part in short):
+        width = _envelope(short[0] if len(short) == 1 else sp.vstack(short, format="csr"))
+    # A minimum-degree order does as well as the envelope on a band, and far better on a mesh.
+    flops = min(n * width**2 / 2, 10 * width**3 + 30 * n * width)
+    entries = n + min(n * width, 8 * width**2 + 30 * n) + stored + count**2
+    if not fits(12 * _COPIES * (entries + min(products, n * (2 * width + 1)))):
+        return Factoring(math.inf, math.inf, math.inf, False)
+    solve = 10 * CALL + 2 * GATHERED * (entries - stored) + 4 * STREAMED * stored
+    core = 100 * CALL + 20 * GATHERED * n + SCALAR * flops
+    coupling = count * stored + count**3 / 3
+    factor = core + BLOCKED * coupling + count * GATHERED * n * width
+    form = 200 * CALL + 3 * GATHERED * products
+    return Factoring(form, factor, solve, False, width, core + SCALAR * coupling / 2)
+
+
+def _envelope(rows: sp.csr_array) -> float:
+    """Return the mean width of the envelope of ``rows.T @ rows``, in a good order."""
+    (m, n), by_columns = rows.shape, sp.csc_array(rows)
+    degrees = np.diff(by_columns.indptr)
+    # A variable in very many rows goes last, where it adds one to the width.
+    is_hub = degrees > max(20 * degrees.mean(), 50)
+    if is_hub.any():
+        rest = sp.csr_array(by_columns[:, ~is_hub])
+        return _envelope(rest) + int(is_hub.sum())
+    width = _width(rows, by_columns, np.arange(n))
+    if width <= max(_NARROW, np.diff(rows.indptr).max()):
+        return width
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # Its import is slow.
+
+    indices = np.concatenate([by_columns.indices + n, rows.indices])
+    indptr = np.concatenate([by_columns.indptr, rows.indptr[1:] + rows.nnz])
+    graph = sp.csr_array((np.ones(len(indices), dtype=bool), indices, indptr), (n + m, n + m))
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    return min(width, _width(rows, by_columns, np.argsort(order[order < n])))
+
+
+def _width(rows: sp.csr_array, by_columns: sp.csc_array, place: Array) -> float:
+    first = _least(by_columns, _least(rows, place, len(place)), len(place))
+    return float(np.maximum(place - first, 0).mean())
+
+
+def _least(matrix: Matrix, values: Array, default: int) -> Array:
+    """Return the least of `values` over the entries of each compressed row or column."""
+    least, filled = np.full(len(matrix.indptr) - 1, default), np.flatnonzero(np.diff(matrix.indptr))
+    if len(filled):
+        least[filled] = np.minimum.reduceat(values[matrix.indices], matrix.indptr[filled])
+    return least

@@ -47,6 +47,14 @@ def weighted_rows(matrix: Matrix, weights: Array) -> Matrix:
     return aslinearoperator(sp.diags_array(weights)) @ matrix
 
 
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """Return a dense or CSR matrix with its rows and columns multiplied by these."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * rows[:, None] * columns
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def without_columns(matrix: Matrix, dropped: Array) -> Matrix:
     """Return a dense or CSR matrix with the masked columns set to zero."""
     if isinstance(matrix, np.ndarray):

@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dissection import dissect
-from lmsolve._linalg.factors import BREAKDOWN, Solve, row_of_entries
+from lmsolve._linalg.factors import BREAKDOWN, Solve, by_columns, row_of_entries
 from lmsolve._types import Array
 
 
@@ -86,7 +86,7 @@ class Multifrontal:
                 below = blas.dtrsm(1.0, corner, below, side=1, lower=True, trans_a=True)
                 updates[front.node] = blas.dsyrk(-1.0, below, 1.0, whole[k:, k:], lower=True)
             blocks.append((front.own, front.boundary, corner, below))
-        return lambda rhs: self._solve(blocks, rhs * free)
+        return by_columns(lambda rhs: self._solve(blocks, rhs * free))
 
     def _solve(self, blocks: list[tuple[slice, Array, Array, Array]], rhs: Array) -> Array:
         v = rhs[self._order]

@@ -12,8 +12,17 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dense import as_array
-from lmsolve._linalg.factors import BREAKDOWN, DenseCholesky, Factoriser, Solve, SparseLDL
-from lmsolve._linalg.fill import profile
+from lmsolve._linalg.factors import (
+    BREAKDOWN,
+    DenseCholesky,
+    Diagonal,
+    Factoriser,
+    Solve,
+    SparseLDL,
+    row_of_entries,
+)
+from lmsolve._linalg.fill import suits_fronts
+from lmsolve._linalg.multifrontal import Multifrontal
 from lmsolve._types import Array, Matrix
 
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -27,22 +36,23 @@ class SaddleSolver:
     def __init__(self) -> None:
         self._factoriser: Factoriser = DenseCholesky()
         self._matrix: Matrix = None
+        self._rows: Matrix = None
 
-    def load(self, core: Matrix, border: Array | None, rows: Matrix | None = None) -> None:
+    def load(self, core: Matrix, border: Matrix | None, rows: Matrix | None = None) -> None:
         n = core.shape[0]
-        rows = np.empty((0, n)) if rows is None else rows
-        border = np.empty((0, n)) if border is None else border
-        self._ones = np.ones(len(border))
+        parts = [part for part in (rows, border) if part is not None and part.shape[0]]
+        self._ones = np.ones(0 if border is None else border.shape[0])
         self._sizes = core.diagonal()
         self._sizes = self._sizes + (self._sizes == 0)
-        count = rows.shape[0] + len(border)
-        if count <= _MOST_SCHUR_ROWS:
-            self._rows, matrix = np.vstack([as_array(rows), border]), core
+        count, stored = sum(part.shape[0] for part in parts), sum(part.size for part in parts)
+        are_full = 4 * stored > count * n and count < n and not isinstance(core, np.ndarray)
+        if count <= _MOST_SCHUR_ROWS or are_full:
+            self._rows, matrix = np.vstack([np.empty((0, n)), *map(as_array, parts)]), core
             self._method = self._by_schur_complement
         elif isinstance(core, np.ndarray):
             self._rows, matrix, self._method = rows, core, self._folded
         else:
-            self._rows = sp.vstack([sp.csr_array(rows), sp.csr_array(border)], format="csr")
+            self._rows = sp.vstack([sp.csr_array(part) for part in parts], format="csr")
             matrix = sp.block_array([[core, self._rows.T], [self._rows, None]], format="csr")
             self._method = self._as_a_whole
         if isinstance(core, np.ndarray):
@@ -51,9 +61,11 @@ class SaddleSolver:
             self._factoriser = _planned(matrix, is_definite=matrix is core)
         self._matrix = matrix
 
-    def factor(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
+    def factor(
+        self, theta: Array | float, delta: Array, free: Array, refinements: int = 2
+    ) -> SaddleSolve:
         """Hold p at 0 outside the mask `free`, and y at 0 where `delta` is infinite."""
-        count = len(delta)
+        count, self._refinements = len(delta), refinements
         delta = np.append(delta, self._ones)
         solve = self._method(theta, delta, free)
 
@@ -63,15 +75,17 @@ class SaddleSolver:
 
         return solve_without_border
 
-    def inverse(self, theta: Array | float) -> Callable[[Array], Array]:
+    def inverse(self, theta: Array | float, refinements: int = 2) -> Callable[[Array], Array]:
         """Return a solver for ``H + diag(theta)``, where no rows were loaded."""
-        nothing = np.empty(0)
-        solve = self.factor(theta, nothing, np.ones(len(self._sizes), dtype=bool))
+        nothing, free = np.empty(0), np.ones(len(self._sizes), dtype=bool)
+        if not len(self._ones):
+            return self._factoriser.factor(self._matrix, theta + _FLOOR * self._sizes, free)
+        solve = self.factor(theta, nothing, free, refinements)
         return lambda top: solve(top, nothing)[0]
 
     def _by_schur_complement(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
         inverse = self._factoriser.factor(self._matrix, theta + _FLOOR * self._sizes, free)
-        return _with_rows(inverse, self._rows, delta, is_dense=False)
+        return _with_rows(inverse, self._rows, delta, self._refinements)
 
     def _folded(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
         """Fold many rows into a dense H. Slack ones vanish, and tight ones stiffen it."""
@@ -82,7 +96,7 @@ class SaddleSolver:
         inverse = self._factoriser.factor(matrix, theta + floor, free)
         left = 1 - np.where(is_tight, delta, 0.0)  # The share of y that folding leaves.
         rest = np.where(is_tight, delta / left, np.inf)
-        solve_tight = _with_rows(inverse, rows, rest, is_dense=True)
+        solve_tight = _with_rows(inverse, rows, rest, self._refinements)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             p, y = solve_tight(top + (weights * bottom) @ rows, bottom)
@@ -91,7 +105,7 @@ class SaddleSolver:
         return solve
 
     def _as_a_whole(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
-        n, used = len(free), delta < np.inf
+        n, used, refinements = len(free), delta < np.inf, self._refinements
         kept = np.append(free, used)
         diagonal = np.append(theta + _FLOOR * self._sizes, np.where(used, -delta, 0.0))
         # Without pivoting both blocks must be clearly definite; refinement takes that out again.
@@ -101,7 +115,7 @@ class SaddleSolver:
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             rhs = np.append(top, bottom)
             solution = inverse(rhs)
-            for _ in range(2):
+            for _ in range(refinements):
                 solution += inverse(rhs - self._matrix @ solution - diagonal * solution)
             return solution[:n], solution[n:]
 
@@ -109,21 +123,20 @@ class SaddleSolver:
 
 
 def _planned(matrix: sp.csr_array, is_definite: bool) -> Factoriser:
-    if is_definite and matrix.shape[0] > 1000 and profile(matrix).suits_fronts:
-        from lmsolve._linalg.multifrontal import Multifrontal  # It imports csgraph, slowly.
-
+    if np.array_equal(matrix.indices, row_of_entries(matrix)):
+        return Diagonal()
+    if is_definite and matrix.shape[0] > 1000 and suits_fronts(matrix):
         return Multifrontal(matrix)
     return SparseLDL(matrix)
 
 
-def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, is_dense: bool) -> SaddleSolve:
+def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, refinements: int) -> SaddleSolve:
     """Add rows to a solver for H, by their Schur complement."""
     used = np.flatnonzero(delta < np.inf)
     if not len(used):
         return lambda top, bottom: (inverse(top), np.zeros(len(delta)))
     rows = as_array(all_rows[used])
-    at_once = is_dense and len(used) > 50
-    responses = inverse(rows.T).T if at_once else np.array([inverse(row) for row in rows])
+    responses = inverse(rows.T).T
     schur = rows @ responses.T
     sizes = schur.diagonal()
     schur += np.diag(delta[used] + 1e-14 * sizes + _FLOOR * (sizes == 0))
@@ -134,7 +147,7 @@ def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, is_dense: bool) -
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         p, y = inverse(top), np.zeros(len(delta))
-        for _ in range(3):  # Further passes mend the cancellation where H is nearly singular.
+        for _ in range(1 + refinements):  # They mend the cancellation if H is nearly singular.
             change = stiffness @ (rows @ p - delta[used] * y[used] - bottom[used])
             p -= change @ responses
             y[used] += change

@@ -7,18 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from lmsolve._linalg.fill import long_rows
 from lmsolve._linalg.saddle import SaddleSolver
 from lmsolve._linalg.system import System, refined
-from lmsolve._types import Array
-
-_MOST_BORDER_ROWS = 200
+from lmsolve._types import Array, Matrix
 
 
 class SparseSystem(System):
     route = "sparse"
 
     def __init__(self, jacobian: sp.csr_array, scale: Array, previous: System | None = None):
-        super().__init__(jacobian, scale)
+        super().__init__(jacobian, scale, previous)
         self._saddle: SaddleSolver = (
             previous._saddle if isinstance(previous, SparseSystem) else SaddleSolver()
         )
@@ -31,18 +30,11 @@ class SparseSystem(System):
 
     @cached_property
     def _is_border(self) -> Array:
-        lengths = np.diff(self.jacobian.indptr).astype(float)
-        is_long = lengths**2 > 10 * max(self.jacobian.nnz, 1000)
-        return is_long & (np.count_nonzero(is_long) <= _MOST_BORDER_ROWS)
-
-    @property
-    def products(self) -> float:
-        """The multiplications that `hessian` takes, and so a bound on its entries."""
-        return float(np.sum(np.diff(self.jacobian.indptr)[~self._is_border] ** 2.0))
+        return long_rows(self.jacobian)
 
     @cached_property
-    def border(self) -> Array:
-        return self._scaled[self._is_border].toarray()
+    def parts(self) -> tuple[Matrix, Matrix | None]:
+        return self.hessian, self._scaled[self._is_border] if self._is_border.any() else None
 
     @cached_property
     def hessian(self) -> sp.csr_array:
@@ -57,7 +49,7 @@ class SparseSystem(System):
         if self._factored[0] != damping:
             # With fewer rows than columns, an even damping picks the shortest of the solutions.
             least = 1e-9 if len(residual) < len(gradient) else 0.0
-            self._saddle.load(self.hessian, self.border)
+            self._saddle.load(*self.parts)
             self._factored = damping, self._saddle.inverse(max(damping, least))
         inverse = self._factored[1]
         return refined(self, damping, gradient, inverse(-gradient), inverse)

@@ -6,10 +6,13 @@ Here and in the layers above, ``A = J / scale``, a step d is ``p = scale * d``, 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from lmsolve._linalg.cost import product_seconds
+from lmsolve._linalg.fill import Factoring, factoring
 from lmsolve._types import Array, Matrix, inner
 
 
@@ -20,16 +23,34 @@ class System(ABC):
 
     def __init__(self, jacobian: Matrix, scale: Array, previous: "System | None" = None) -> None:
         self.jacobian, self.scale = jacobian, scale
+        # The pattern seldom changes much from one Jacobian to the next.
+        self._factoring: Factoring | None = previous._factoring if previous else None
+
+    @property
+    def factoring(self) -> Factoring:
+        """What factors of H would cost."""
+        self._factoring = self._factoring or factoring(self.jacobian)
+        return self._factoring
+
+    @cached_property
+    def product_seconds(self) -> float:
+        """About how long `curve` takes."""
+        return 2 * product_seconds(self.jacobian)
+
+    @property
+    def direct(self) -> "System":
+        """The same system, in a form that has `hessian`, `parts` and direct solves."""
+        return self
 
     @property
     def hessian(self) -> Matrix:
-        """H, less ``border.T @ border``."""
-        raise NotImplementedError("A matrix-free system has products only.")
+        """H, less the long rows if it is sparse."""
+        return self.direct.hessian
 
     @property
-    def border(self) -> Array | None:
-        """The rows of A that are so long that they would fill a sparse H in."""
-        return None
+    def parts(self) -> tuple[Matrix, Matrix | None]:
+        """A core, and the border of long rows of A, for which ``H = core + border.T @ border``."""
+        return self.direct.parts
 
     @abstractmethod
     def solve(self, damping: float, residual: Array, gradient: Array, accuracy: float) -> Array:
@@ -43,8 +64,12 @@ class System(ABC):
         """Whether `solve` needs no slow fallback."""
         return True
 
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.jacobian.T
+
     def gradient(self, residual: Array) -> Array:
-        return (self.jacobian.T @ residual) / self.scale
+        return (self._transpose @ residual) / self.scale
 
     def image(self, p: Array) -> Array:
         return self.jacobian @ (p / self.scale)

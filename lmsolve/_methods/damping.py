@@ -2,7 +2,7 @@
 
 import math
 
-from lmsolve._programs.program import Method, Program, Step
+from lmsolve._programs.program import Program, Step, Stepper
 
 HEAVY = 1e-2  # A damping, beside columns of length 1.
 _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
@@ -16,7 +16,7 @@ _MARGIN = 0.1  # Of a bracket, so that it shrinks at each solve.
 _HUGE = 1e150  # Its square is still finite.
 
 
-def step_within(stepper: Method, model: Program, radius: float, guess: float) -> Step:
+def step_within(stepper: Stepper, model: Program, radius: float, guess: float) -> Step:
     """Return a step within the radius, with about the least damping that keeps it there."""
     step = stepper.solve(model, guess)
     if step.damping > _WELL_DAMPED and _SHORTEST_GUESS * radius < step.length < radius:

@@ -67,7 +67,7 @@ def slope_error(run: Run, direction: Array) -> float:
     if not _is_given(run):
         return 0.0
     with suppress(Exception):  # A diagnosis must not cost the user the result.
-        ends = (region.project(x + way * direction).x for way in (_MOVE, -_MOVE))
+        ends = (region.projected(x + way * direction) for way in (_MOVE, -_MOVE))
         move = max((end - x for end in ends), key=lambda d: abs(d @ direction))
         # At a kink, either side's Jacobian is right, so the test starts a little way off.
         middle = run.probe(region.settle(x + 0.5 * move))

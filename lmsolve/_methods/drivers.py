@@ -63,7 +63,7 @@ def _root_from_elsewhere(work: Workspace, start: Array, ending: Ending) -> Endin
         if run.is_spent:
             break
         count += 1
-        ending = _again(work, run.region.project(x).x) or ending
+        ending = _again(work, run.region.projected(x)) or ending
         if ending.status == Status.ROOT:
             return ending
     if ending.status == Status.STALLED:

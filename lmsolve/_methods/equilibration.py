@@ -66,7 +66,7 @@ def equilibrated_root(work: Workspace, start: Array) -> Point | None:
     if run.is_spent:
         return None
     # A product has no slope where its factors are zero.
-    x = run.region.project(np.where(start == 0, np.abs(run.best.x).max() or 1.0, start)).x
+    x = run.region.projected(np.where(start == 0, np.abs(run.best.x).max() or 1.0, start))
     return _newton(work, _iterate_at(run, x), _in_logarithms)
 
 
@@ -115,7 +115,7 @@ def _model(work: Workspace, here: Iterate, weights: Array) -> Program:
 
 
 def _iterate_at(run: Run, x: Array) -> Iterate | None:
-    point = run.evaluate(x if run.region.contains(x) else run.region.project(x).x)
+    point = run.evaluate(x if run.region.contains(x) else run.region.projected(x))
     return run.linearise(point) if point.cost < math.inf else None
 
 

@@ -7,11 +7,11 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 from lmsolve._errors import TooLargeError
 from lmsolve._linalg.choice import Algebra, choose_algebra
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import MOST_STORED
 from lmsolve._linalg.iterative import IterativeSystem
 from lmsolve._linalg.matrices import are_equal, as_dense
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._linalg.system import System
+from lmsolve._memory import fits
 from lmsolve._types import Array, Matrix
 
 LINEAR_SOLVERS = ("auto", "direct", "bicgstab", "cg")
@@ -84,7 +84,7 @@ def choose_solver(name: str, V: Matrix) -> DirectSolver | KrylovSolver:
         return KrylovSolver("cg")
     if sp.issparse(V):
         return DirectSolver(Algebra(SparseSystem, sp.csr_array))
-    if V.shape[0] * V.shape[1] > MOST_STORED:
+    if not fits(24 * V.shape[0] * V.shape[1]):
         raise TooLargeError(
             f"A {V.shape[0]} by {V.shape[1]} LinearOperator is too large to store for "
             '`options["linear_solver"]` = "direct"; use "cg".'

@@ -107,7 +107,7 @@ class Bundle:
         region = self._run.region
         if region.is_polyhedral:
             return region.settle(x)
-        nearest = region.project(x).x
+        nearest = region.projected(x)
         if np.linalg.norm(x - nearest) > _NEGLIGIBLE_MOVE * np.linalg.norm(x):
             self._normals = np.vstack([self._normals, x - nearest])
             self._limits = np.append(self._limits, (x - nearest) @ nearest)
@@ -131,11 +131,11 @@ class Bundle:
         ahead = self._rng.choice([0, _AHEAD]) * d / (np.abs(d / steps).max() or 1.0)
         for _ in range(_ATTEMPTS):
             shift = steps * self._rng.uniform(*_ASIDE, len(x)) * self._rng.choice([-1, 1], len(x))
-            clear = run.evaluate(run.region.project(x + ahead + shift).x)
+            clear = run.evaluate(run.region.projected(x + ahead + shift))
             if clear.cost == math.inf:
                 continue
             jacobian = differences(clear.x, clear.f, "2-point")
-            check = run.evaluate(run.region.project(clear.x + _CHECKED_SHARE * shift).x)
+            check = run.evaluate(run.region.projected(clear.x + _CHECKED_SHARE * shift))
             move = check.x - clear.x
             error = np.linalg.norm(check.f - clear.f - jacobian @ move)
             # Midway, in digits, between the error of a difference and that of a wrong side.

@@ -82,7 +82,7 @@ class Noise:
         """Return a sample of the noise, from third differences on a segment."""
         run, x, n = self._run, self._run.here.x, len(lengths)
         move = lengths * np.random.default_rng(0).uniform(0.5, 1, n) * (-1) ** np.arange(n)
-        spans = (run.region.project(end).x - x for end in (x + move, x - move))
+        spans = (run.region.projected(end) - x for end in (x + move, x - move))
         span = max(spans, key=lambda d: np.linalg.norm(d / lengths))
         points = (run.region.settle(x + k / _POINTS * span) for k in range(1, _POINTS + 1))
         try:

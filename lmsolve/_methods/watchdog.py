@@ -8,7 +8,7 @@ import math
 from lmsolve._linalg.choice import Algebra
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.run import Run
-from lmsolve._programs.program import Method
+from lmsolve._programs.program import Stepper
 from lmsolve._residuals.objective import Iterate, Point
 
 _FIRST_TRY = 6  # Most roots are found within so many iterations.
@@ -21,7 +21,7 @@ _NO_FALL, _DIVERGED = 0.99, 1e8  # Factors on the cost.
 class Watchdog:
     """It is tried when the search for a root is slow, and ever more rarely if it fails."""
 
-    def __init__(self, run: Run, algebra: Algebra, stepper: Method) -> None:
+    def __init__(self, run: Run, algebra: Algebra, stepper: Stepper) -> None:
         self._run, self._algebra, self._stepper = run, algebra, stepper
         self._next_try = math.inf if run.limits.fatol is None else _FIRST_TRY
 

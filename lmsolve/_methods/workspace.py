@@ -8,20 +8,20 @@ from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.watchdog import Watchdog
 from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._nonlinear.stepper import FeasibleSQP
-from lmsolve._programs.choice import choose_stepper
-from lmsolve._programs.program import Method
+from lmsolve._programs.choice import Minimiser
+from lmsolve._programs.program import Stepper
 from lmsolve._types import Array
 
 
 class Workspace:
     def __init__(self, run: Run, x_scale: Array | None) -> None:
         self.run = run
-        self.algebra = choose_algebra(run.here.jacobian, not run.region.is_whole_space)
-        self.stepper: Method
+        self.algebra = choose_algebra(run.here.jacobian)
+        self.stepper: Stepper
         if isinstance(run.region, NonlinearRegion):
             self.stepper = FeasibleSQP(run.region, self.algebra.system)
         else:
-            self.stepper = choose_stepper(run.region, self.algebra.system)
+            self.stepper = Minimiser(run.region)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)
         self.tolerances = Tolerances(run, self.modeller, self.noise)

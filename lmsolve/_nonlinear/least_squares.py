@@ -3,7 +3,7 @@
 import numpy as np
 
 from lmsolve._linalg.choice import choose_algebra
-from lmsolve._programs.choice import choose_stepper
+from lmsolve._programs.choice import Minimiser
 from lmsolve._programs.program import Program
 from lmsolve._regions.compile import compile_region
 from lmsolve._types import EPS, Array, Matrix, inner
@@ -19,8 +19,8 @@ def least_squares(
     if not (len(z) and size > 0):
         return z
     region = compile_region(None, len(z), bounds and (bounds[0] / size, bounds[1] / size))
-    algebra = choose_algebra(matrix, not region.is_whole_space)
+    algebra = choose_algebra(matrix)
     system, residual = algebra.system(algebra.stored(matrix), np.ones(len(z))), -target / size
     negligible = EPS * inner(residual, residual)
     program = Program(z, system, residual, system.gradient(residual), _ACCURACY, negligible)
-    return size * choose_stepper(region, algebra.system).solve(program, 0.0).x
+    return size * Minimiser(region).solve(program, 0.0).x

@@ -47,6 +47,8 @@ class NonlinearRegion(Region):
     The smooth constraints hold to 1e-9 of their terms, and nearly always to rounding.
     """
 
+    is_conic = False
+
     def __init__(self, constraints: Constraints, x: Array) -> None:
         self.constraints, self._convex = constraints, constraints.convex
         self.polyhedron = self._convex.polyhedron

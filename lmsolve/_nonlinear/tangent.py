@@ -14,8 +14,8 @@ from lmsolve._nonlinear.convexity import convexified
 from lmsolve._nonlinear.forces import multipliers_of
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.same_face import on_same_face
-from lmsolve._programs.choice import choose_stepper
-from lmsolve._programs.program import Method, Program, Step, step_to
+from lmsolve._programs.choice import Minimiser
+from lmsolve._programs.program import Program, Step, Stepper, step_to
 from lmsolve._types import Array, inner
 
 _ROUGH_NORMALS = 2  # Multipliers that only weigh the curvature need not be exact.
@@ -32,7 +32,7 @@ class TangentProgram:
     ) -> None:
         self.linear, self.model = linear, model
         self.multipliers: Array = last.multipliers if last else np.zeros(len(linear.values))
-        self._stepper: tuple[Region, Method] | None = last._stepper if last else None
+        self._stepper: tuple[Region, Stepper] | None = last._stepper if last else None
         self._curvature, self._convex = curvature, linear.constraints.convex
         self._curved = model if curvature is None else convexified(model, curvature, linear)
 
@@ -93,7 +93,7 @@ class TangentProgram:
         linear, model = self.linear, self._curved
         if self._stepper is None or self._stepper[0] is not linear.tangent_region:
             region = linear.tangent_region
-            self._stepper = region, choose_stepper(region, type(model.system))
+            self._stepper = region, Minimiser(region)
         step = self._stepper[1].solve(model, damping)
         x, scale = self._convex.settle(step.x), model.system.scale
         sides = linear.sides_at(x)

@@ -1,1 +1,1 @@
-"""Minimise the damped linear model over the set; each strategy has a file."""
+"""Minimise a convex quadratic over a set. Each method is a file, and `choice.py` lists them."""

@@ -4,20 +4,37 @@ The guess is the last step's active set, or failing that an interior-point metho
 guess the exchange of sides takes dozens of factorisations, or cycles.
 """
 
+import math
+
 import numpy as np
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
+from lmsolve._linalg.cost import pass_seconds
 from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
+from lmsolve._programs.budget import Budget
 from lmsolve._programs.exchange import Exchange, Settled
 from lmsolve._programs.interior_point import CentralPath, Interior
+from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame, Sides
 from lmsolve._types import Array
 
+_FACTORS = 12  # In a solve from cold.
+_SOLVES, _PASSES = 5, 250  # For each factor.
 
-class BlockActiveSet:
+
+class BlockActiveSet(Method):
     route = "interior point, then active set"
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        region = survey.region
+        if survey.program.is_projection or not region.is_polyhedral or region.is_whole_space:
+            return math.inf
+        costs, sides = survey.factoring, survey.n + len(region.polyhedron.lower)
+        each = costs.factor + _SOLVES * costs.solve + _PASSES * pass_seconds(sides / 2)
+        return costs.form + _FACTORS * each
 
     def __init__(self, region: Region) -> None:
         self._frame = Frame(region, dense=False)
@@ -25,35 +42,37 @@ class BlockActiveSet:
         self._active: Array | None = None
         self._undamped_solve: SaddleSolve | None = None
 
-    def solve(self, model: Program, damping: float) -> Step:
-        sides = self._frame.sides(model, 1e-3 * np.abs(model.gradient).max())
-        self._saddle.load(model.system.hessian, model.system.border, sides.rows)
-        exchange, nit, gap = Exchange(model, damping, sides, self._saddle), 0, 0.0
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        sides = self._frame.sides(program, 1e-3 * np.abs(program.gradient).max())
+        self._saddle.load(*program.system.parts, sides.rows)
+        exchange, nit, gap = Exchange(program, damping, sides, self._saddle), 0, 0.0
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
         # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
-        may_reuse = damping == 0 and model.accuracy < 1e-3 and not sides.rows.shape[0]
+        may_reuse = damping == 0 and program.accuracy < 1e-3 and not sides.rows.shape[0]
         stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None
-        found = None if self._active is None else exchange.settle(self._active, 0 * model.x, stale)
+        found = (
+            None if self._active is None else exchange.settle(self._active, 0 * program.x, stale)
+        )
         if found is None:
-            found, nit, gap = self._from_interior(model, damping, sides, exchange)
+            found, nit, gap = self._from_interior(program, damping, sides, exchange)
         self._undamped_solve = None if damping else found.solve
         self._active, nit = found.active, nit + exchange.nit
-        return self._frame.step(model, damping, sides, found.p, found.multipliers, nit, gap)
+        return self._frame.step(program, damping, sides, found.p, found.multipliers, nit, gap)
 
     def _from_interior(
-        self, model: Program, damping: float, sides: Sides, exchange: Exchange
+        self, program: Program, damping: float, sides: Sides, exchange: Exchange
     ) -> tuple[Settled, int, float]:
         wanted, guess, nit = 1e-5, np.zeros(len(sides.lower)), 0
         best: Interior | None = None
-        for nit, point in enumerate(CentralPath(model, damping, sides, self._saddle), 1):
+        for nit, point in enumerate(CentralPath(program, damping, sides, self._saddle), 1):
             best = point if best is None or point.gap < best.gap else best
-            is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * model.negligible)
+            is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * program.negligible)
             # On a mesh an exchange moves the edge of the contact by a cell, so wait for about that.
             few = min(0.15 * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
             is_steady = np.count_nonzero(point.active != guess) <= few
             guess, is_near = point.active, is_steady and point.gap <= wanted * point.decrease
-            if is_near and self._active is None and point.decrease > 1e8 * model.negligible:
+            if is_near and self._active is None and point.decrease > 1e8 * program.negligible:
                 break  # The next model will differ, so settle the face there.
             if is_done or is_near:
                 if (found := exchange.settle(guess, point.p)) is not None:
@@ -61,7 +80,7 @@ class BlockActiveSet:
                 wanted = 1e-2 * point.gap / max(point.decrease, point.gap)
             if is_done:
                 break
-        if best is None or best.gap > max(0.1 * best.decrease, 1e3 * model.negligible):
+        if best is None or best.gap > max(0.1 * best.decrease, 1e3 * program.negligible):
             self._frame.give_up_margins()
             raise BackendError("The interior-point method could not solve the subproblem.")
         return _as_it_stands(best, sides), nit, best.gap

@@ -1,18 +1,25 @@
 """True bounds on what an inexact step has left to gain."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.dense import DenseSystem
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.system import System
 from lmsolve._programs.program import Program, Step
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, TINY, Array, inner
 
 _SMALL, _LARGE = 100, 500  # Variables; a singular value decomposition is free, or still affordable.
 _LEAST_CURVATURE = 1e-18
+_NOISE = 1e-11  # A residual this small, beside its terms, counts as zero.
+_FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the point's size.
 
 
-def is_enough(step: Step, model: Program) -> bool:
-    return step.gap <= max(model.accuracy * gain(step), model.negligible)
+def is_enough(step: Step, program: Program) -> bool:
+    return step.gap <= max(program.accuracy * gain(step), program.negligible)
 
 
 def gain(step: Step) -> float:
@@ -20,14 +27,43 @@ def gain(step: Step) -> float:
     return step.decrease - 0.5 * step.damping * step.length**2
 
 
-def with_gap(step: Step, model: Program, gap: float) -> Step:
+def with_gap(step: Step, program: Program, gap: float) -> Step:
     """Give the step this gap, but no more than the cost that is left, and none for rounding."""
     left = float(
-        np.hypot(np.linalg.norm(model.residual + step.image), np.sqrt(step.damping) * step.length)
+        np.hypot(np.linalg.norm(program.residual + step.image), np.sqrt(step.damping) * step.length)
     )
-    blur = 16 * EPS * float(np.abs(model.system.scale * step.x).sum())
+    blur = 16 * EPS * float(np.abs(program.system.scale * step.x).sum())
     gap = min(gap, 0.5 * left * left)
     return step._replace(gap=gap if gap > blur * (left + blur) else 0.0)
+
+
+class Proof(NamedTuple):
+    gap: float
+    resolution: float  # The gap that counts as full accuracy.
+    shortfall: float  # The factor by which the errors must still fall.
+
+
+def projection_gap(
+    program: Program, x: Array, normal: Array, slack: float, box: Polyhedron
+) -> Proof:
+    """Bound ``(v - x) @ (y - x)`` over the set, given that ``normal @ (y - x) <= slack`` on it.
+
+    Only the box around the set can say how far y goes along what the normal leaves of v - x.
+    """
+    v = program.x
+    rest, distance = v - x - normal, math.sqrt(inner(v - x, v - x))
+    noise = _NOISE * (np.abs(normal) + 1e-2 * (np.abs(v).max() + np.abs(x).max()))
+    reach = np.where(rest > 0, box.ub, box.lb) - x
+    is_noise, is_open = np.abs(rest) <= noise, np.isinf(reach)
+    unpriced = float((np.abs(rest) / (noise + TINY))[is_open].max(initial=0.0))
+    reach[is_open] = 0.0
+    gap = max(slack + inner(rest, reach), 0.0)
+    size = distance + math.sqrt(inner(x, x))
+    resolution = (
+        inner(rest * is_noise, reach) + (_FULL_ACCURACY * distance + EPS**1.5 * size) * size
+    )
+    shortfall = max(gap / (max(program.negligible, resolution) + TINY), unpriced)
+    return Proof(gap if unpriced <= 1 else math.inf, resolution, shortfall)
 
 
 class Certifier:
@@ -40,13 +76,13 @@ class Certifier:
         if isinstance(system, DenseSystem):
             return system.svd
         if self._pair is None or self._pair[0] is not system:
-            self._pair = system, DenseSystem(system.jacobian, system.scale)
+            self._pair = system, DenseSystem(as_dense(system.jacobian), system.scale)
         return self._pair[1].svd
 
     def checked(
         self,
         step: Step,
-        model: Program,
+        program: Program,
         weights: Array,
         blur: Array | float = 0.0,
         doubt: float = 0.0,
@@ -56,18 +92,18 @@ class Certifier:
         `weights` say how much shorter each column is than those that the set ties it to. The step's
         normal, scaled, may be off by `blur`, and its multipliers may hide a decrease of `doubt`.
         """
-        m, n = model.system.jacobian.shape
-        may_be_last = gain(step) <= 1e-6 * (model.residual @ model.residual)
+        m, n = program.system.jacobian.shape
+        may_be_last = gain(step) <= 1e-6 * (program.residual @ program.residual)
         is_affordable = min(m, n) <= _LARGE and m * n <= 10 * _LARGE**2
         if not (is_affordable and (weights.max() > 100 or (may_be_last and n <= _SMALL))):
-            return with_gap(step, model, step.gap)
+            return with_gap(step, program, step.gap)
         # By weak duality, an error e in the optimality conditions costs at most e' inv(H) e / 2.
-        error = model.system.gradient(model.residual + step.image) + step.damping * step.p
+        error = program.system.gradient(program.residual + step.image) + step.damping * step.p
         if step.normal is not None:
-            error += step.normal / model.system.scale
-        _, values, right = self.svd(model.system)
+            error += step.normal / program.system.scale
+        _, values, right = self.svd(program.system)
         along, floor = right @ error, step.damping + _LEAST_CURVATURE
         across = error - along @ right
         doubt += 0.5 * float(np.sum(((right * blur) ** 2).sum(axis=1) / (values**2 + floor)))
         doubt += 0.5 * float(along @ (along / (values**2 + floor)) + across @ across / floor)
-        return with_gap(step, model, step.gap + doubt)
+        return with_gap(step, program, step.gap + doubt)

@@ -1,83 +1,131 @@
-"""Choose the step strategy, by asking the set and the algebra what they can do."""
+"""The one place that chooses among the methods: the cheapest by its estimate goes first."""
 
-from collections.abc import Callable
-from functools import cached_property
+import math
+from dataclasses import dataclass
 
-from lmsolve._errors import BackendError
+from lmsolve._errors import BackendError, TooLargeError
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.iterative import IterativeSystem
-from lmsolve._linalg.system import System
 from lmsolve._programs.block_active_set import BlockActiveSet
-from lmsolve._programs.dual_active_set import SMALL, DualActiveSet
-from lmsolve._programs.free import FreeStep, FreeStepFirst
-from lmsolve._programs.program import Method, Program, Step
+from lmsolve._programs.budget import Budget, Overrun
+from lmsolve._programs.conic import ConicInteriorPoint
+from lmsolve._programs.conjugate_gradient import ProjectedConjugateGradient
+from lmsolve._programs.dual_active_set import DualActiveSet
+from lmsolve._programs.free import FreeStep, FreeTry
+from lmsolve._programs.method import Method, Survey
+from lmsolve._programs.program import Program, Step
 from lmsolve._programs.projected_gradient import ProjectedGradient
-from lmsolve._programs.splitting import Splitting
+from lmsolve._programs.sparse_interior_point import SparseInteriorPoint
+from lmsolve._programs.splitting import MatrixFreeSplitting, Splitting
 from lmsolve._programs.vertices import Vertices
+from lmsolve._programs.working_set import WorkingSet
+
+METHODS: tuple[type[Method], ...] = (
+    FreeStep,
+    DualActiveSet,
+    WorkingSet,
+    ProjectedConjugateGradient,
+    BlockActiveSet,
+    SparseInteriorPoint,
+    Vertices,
+    Splitting,
+    MatrixFreeSplitting,
+    ProjectedGradient,
+    ConicInteriorPoint,
+)
+_QUICK = 1e-3  # Seconds. A method that is so quick is taken without asking the later ones.
+_MOST_FAILURES = 5  # In a row, after which a method goes to the back.
+_DEMOTION = 2.0, 10.0  # After an overrun, an estimate is between these multiples of the rival's.
 
 
-def choose_stepper(region: Region, algebra: type[System]) -> Method:
-    p = region.polyhedron
-    if region.is_whole_space:
-        return FreeStep()
-    if region.is_polyhedral and algebra is DenseSystem and len(p.lb) <= SMALL:
-        if p.has_rows:
-            return _exact(region, algebra)
-        return FreeStepFirst(region, lambda: _exact(region, algebra), may_project=False)
-    if region.has_cheap_projection:
-        return FreeStepFirst(region, lambda: _exact(region, algebra), may_project=True)
-    return _exact(region, algebra)
+@dataclass
+class _Candidate:
+    kind: type[Method]
+    seconds: float
+    method: Method | None = None
+    spent: float = 0.0
+    failures: int = 0
 
 
-def _exact(region: Region, algebra: type[System]) -> Method:
-    if algebra is IterativeSystem:
-        return ProjectedGradient(region)
-    if region.is_polyhedral:
-        m, n = region.polyhedron.rows.shape
+class Minimiser:
+    """Solves the programs on one set, be they steps or projections."""
 
-        def large() -> Method:
-            return Fallback(BlockActiveSet(region), lambda: _conic(region))
-
-        suits_daqp = algebra is DenseSystem and n <= max(SMALL, min(10 * m, 600))
-        return Fallback(DualActiveSet(region), large) if suits_daqp else large()
-    if region.conic_form() is None:
-        splitting = Splitting(region, is_last_resort=True)
-        if region.has_cheap_projection:
-            return splitting
-        return Fallback(Vertices(region), lambda: splitting)
-    if region.has_cheap_projection:
-        return Fallback(Splitting(region, is_last_resort=False), lambda: _conic(region))
-    return _conic(region)
-
-
-def _conic(region: Region) -> Method:
-    from lmsolve._programs.conic import ConicStep
-
-    return ConicStep(region)
-
-
-class Fallback:
-    """One strategy, and a second for the subproblems on which it fails."""
-
-    def __init__(self, first: Method, second: Callable[[], Method]) -> None:
-        self._first, self._make_second = first, second
-        self._failures, self._has_failed = 0, False
-
-    @cached_property
-    def _second(self) -> Method:
-        return self._make_second()
+    def __init__(self, region: Region) -> None:
+        self._region, self._free = region, FreeTry(region)
+        self._unasked = list(METHODS)
+        self._ranking: list[_Candidate] = []
+        self._used: list[Method] = []
 
     @property
     def route(self) -> str:
-        return self._first.route + (f", or else {self._second.route}" if self._has_failed else "")
+        return ", or else ".join(method.route for method in self._used) or self._free.route
 
-    def solve(self, model: Program, damping: float) -> Step:
-        if self._failures < 5:  # In a row.
+    def solve(self, program: Program, damping: float) -> Step:
+        if not self._ranking:
+            self._rank(program, _QUICK)
+        step = self._free.attempt(program, damping, self._ranking[0].seconds)
+        if step is None:
+            step = self._by_the_cheapest(program, damping)
+            self._free.learn(program, step)
+        return step
+
+    def _by_the_cheapest(self, program: Program, damping: float) -> Step:
+        failed: list[_Candidate] = []
+        best: Step | None = None  # A projection that could not be certified.
+        error: Exception = BackendError("No method could solve the subproblem.")
+        while left := [c for c in self._ranking if not any(c is other for other in failed)]:
+            first, rival = left[0], left[1].seconds if len(left) > 1 else math.inf
             try:
-                step = self._first.solve(model, damping)
-                self._failures = 0
-                return step
-            except BackendError:
-                self._failures, self._has_failed = self._failures + 1, True
-        return self._second.solve(model, damping)
+                step = self._run(first, program, damping, rival)
+            except Overrun as overrun:
+                first.seconds = min(
+                    max(overrun.seconds, _DEMOTION[0] * rival), _DEMOTION[1] * rival
+                )
+                self._rank(program)
+                continue
+            except (BackendError, TooLargeError) as failure:
+                error = failure
+            else:
+                if not program.is_projection or program.maxiter or is_certified(step, program):
+                    first.failures = 0
+                    return step
+                best = step if best is None or step.gap < best.gap else best
+            failed.append(first)
+            first.failures += 1
+            self._rank(program)
+        if best is None:
+            raise error
+        return best
+
+    def _run(self, candidate: _Candidate, program: Program, damping: float, rival: float) -> Step:
+        method = candidate.method = candidate.method or candidate.kind(self._region)
+        budget = Budget(program, candidate.seconds, rival, candidate.spent)
+        if method.needs_factors and program.system.direct is not program.system:
+            program = program._replace(system=program.system.direct)
+        try:
+            step = method.solve(program, damping, budget)
+        finally:
+            candidate.spent += budget.spent
+        if method not in self._used:
+            self._used.append(method)
+        return step
+
+    def _rank(self, program: Program, enough: float = 0.0) -> None:
+        """Ask the methods for their estimates, until one is within `enough` seconds."""
+        survey = Survey(self._region, program)
+        while self._unasked:
+            kind = self._unasked.pop(0)
+            if (seconds := kind.estimate(survey)) < math.inf:
+                self._ranking.append(_Candidate(kind, seconds))
+            if seconds <= enough:
+                break
+        if not self._ranking:
+            raise TooLargeError(
+                "No method for this Jacobian and set fits in memory. Give a sparse Jacobian or a "
+                "LinearOperator, or state the set with norms, cones and linear rows."
+            )
+        self._ranking.sort(key=lambda c: (c.failures >= _MOST_FAILURES, c.seconds))
+
+
+def is_certified(step: Step, program: Program) -> bool:
+    """Whether a projection's gap is as small as was asked, or as its method can make it."""
+    return bool(step.gap <= max(program.negligible, step.resolution))

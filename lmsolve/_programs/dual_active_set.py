@@ -8,53 +8,86 @@ import numpy as np
 from lmsolve._errors import BackendError
 from lmsolve._geometry.polyhedral.local import balanced_units
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import LEAST_PIVOT, safe_cholesky, shifted
+from lmsolve._linalg.cost import STREAMED
+from lmsolve._linalg.dense import LEAST_PIVOT, DenseSystem, safe_cholesky, shifted
 from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp, solve_on_same_face
+from lmsolve._memory import fits
 from lmsolve._programs import primal_active_set
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame, Sides
-from lmsolve._types import Array
+from lmsolve._types import EPS, Array
 
-SMALL = 200  # Up to so many variables, active sets are quicker than anything tried before them.
+_SMALL = 200  # Variables. With more, the careful method is too slow to stand behind DAQP.
+_SET_UP = 1e-4  # Seconds.
 
 
-class DualActiveSet:
+class DualActiveSet(Method):
+    route = "active set (DAQP)"
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        region, system, n = survey.region, survey.system, survey.n
+        if not region.is_polyhedral or region.is_whole_space:
+            return math.inf
+        m = len(region.polyhedron.lower)
+        # About a quarter of the variables meet a side, and each takes a pass over the matrices.
+        own = _SET_UP + STREAMED * n * n * (n + 2 * m) / 4
+        if isinstance(system, DenseSystem) and n <= _SMALL and own < 10 * _SET_UP:
+            return own
+        if not (isinstance(system, DenseSystem) or system.factoring.is_dense):
+            return math.inf
+        return own + system.factoring.form if fits(32 * n * (n + m)) else math.inf
+
     def __init__(self, region: Region) -> None:
         self._polyhedron, self._frame = region.polyhedron, Frame(region, dense=True)
         self._multipliers: Array | None = None
         self._was_sound = self._is_settling = False
-        self.route = "active set (DAQP)"
 
-    def solve(self, model: Program, damping: float) -> Step:
-        size = math.sqrt(model.gradient.dot(model.gradient)) or 1.0
-        sides = self._frame.sides(model, size * 1e-3)
-        hessian = shifted(model.system.hessian, damping) if damping else model.system.hessian
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        if program.is_projection:
+            return self._projection(program)
+        size = math.sqrt(program.gradient.dot(program.gradient)) or 1.0
+        sides = self._frame.sides(program, size * 1e-3)
+        hessian = shifted(program.system.hessian, damping) if damping else program.system.hessian
         # After one sound Hessian, look again only at a step that is flat, or may end the run.
         is_sound = damping > 1e-6 or self._was_sound
-        if not (is_sound or self._is_sound(model, hessian)):
+        if not (is_sound or self._is_sound(program, hessian)):
             # Curvature across the equalities changes nothing on them.
             across = sides.rows[self._polyhedron.is_equality]
             hessian = hessian + across.T @ across
             if not len(across) or safe_cholesky(hessian) is None:
-                self._require_small(model)
+                self._require_small(program)
                 floor = 0.1 * LEAST_PIVOT * np.maximum(hessian.diagonal(), 1e-4)
-                guess = self._by_daqp(shifted(hessian, floor), model.gradient, sides, size)
-                return self._with_care(model, damping, guess)
-        found = self._by_daqp(hessian, model.gradient, sides, size)
+                guess = self._by_daqp(shifted(hessian, floor), program.gradient, sides, size)
+                return self._with_care(program, damping, guess)
+        found = self._by_daqp(hessian, program.gradient, sides, size)
         if found is None:
-            return self._with_care(model, damping, None)
-        step = self._frame.step(model, damping, sides, *found)
-        if not _is_plausible(step, model, size):
-            return self._with_care(model, damping, None)
-        is_odd = step.decrease <= 1e4 * model.negligible or step.curvature < 1e-6 * step.length**2
-        if is_sound and is_odd and damping <= 1e-6 and not self._is_sound(model, hessian):
-            return self.solve(model, damping)
+            return self._with_care(program, damping, None)
+        step = self._frame.step(program, damping, sides, *found)
+        if not _is_plausible(step, program, size):
+            return self._with_care(program, damping, None)
+        is_odd = step.decrease <= 1e4 * program.negligible or step.curvature < 1e-6 * step.length**2
+        if is_sound and is_odd and damping <= 1e-6 and not self._is_sound(program, hessian):
+            return self.solve(program, damping, budget)
         self._multipliers = found.multipliers
         return step
 
-    def _is_sound(self, model: Program, hessian: Array) -> bool:
-        system = model.system
-        is_plain = hessian is system.hessian and len(model.residual) > len(hessian)
+    def _projection(self, program: Program) -> Step:
+        sides, n = self._frame.sides(program, 0.0), len(program.x)
+        size, self._multipliers = sides.distance or 1.0, None
+        # Sides that meet exactly can miss each other once they are measured from a far point.
+        blur = 4 * EPS * np.append(np.zeros(n), np.abs(sides.rows) @ np.abs(program.x))
+        for width in (0.0, blur + 1e-13 * size * (sides.lower == sides.upper) * (blur > 0)):
+            wider = sides._replace(lower=sides.lower - width, upper=sides.upper + width)
+            if found := self._by_daqp(program.system.hessian, program.gradient, wider, size):
+                return self._frame.step(program, 0.0, sides, *found)
+        raise BackendError("DAQP could not project on the polyhedron.")
+
+    def _is_sound(self, program: Program, hessian: Array) -> bool:
+        system = program.system
+        is_plain = hessian is system.hessian and len(program.residual) > len(hessian)
         self._was_sound = system.is_easy(0.0) if is_plain else safe_cholesky(hessian) is not None
         return self._was_sound
 
@@ -72,25 +105,25 @@ class DualActiveSet:
         self._is_settling = found is not None and found.nit <= len(gradient) / 3
         return found and QPSolution(found.x * size, found.multipliers * size, found.nit)
 
-    def _with_care(self, model: Program, damping: float, guess: QPSolution | None) -> Step:
-        self._require_small(model)
+    def _with_care(self, program: Program, damping: float, guess: QPSolution | None) -> Step:
+        self._require_small(program)
         self.route = "active set (DAQP, then orthogonal factors)"
         self._frame.give_up_margins()
-        sides, units = self._frame.sides(model, 0.0), self._units * model.system.scale
-        size = math.sqrt(model.gradient.dot(model.gradient))
+        sides, units = self._frame.sides(program, 0.0), self._units * program.system.scale
+        size = math.sqrt(program.gradient.dot(program.gradient))
         if guess is not None:  # The careful method must start inside the set.
-            guess = guess._replace(x=self._frame.step(model, damping, sides, *guess).p)
+            guess = guess._replace(x=self._frame.step(program, damping, sides, *guess).p)
         for start in (None,) if guess is None else (guess, None):
-            found = primal_active_set.minimise(model, damping, sides, units, start)
-            step = self._frame.step(model, damping, sides, *found)
-            if _is_plausible(step, model, size):
+            found = primal_active_set.minimise(program, damping, sides, units, start)
+            step = self._frame.step(program, damping, sides, *found)
+            if _is_plausible(step, program, size):
                 self._multipliers = found.multipliers
                 return step
         raise BackendError("The active-set method could not solve the subproblem.")
 
-    def _require_small(self, model: Program) -> None:
+    def _require_small(self, program: Program) -> None:
         self._was_sound = False
-        if len(model.x) > SMALL:
+        if len(program.x) > _SMALL:
             raise BackendError("The subproblem is too ill-conditioned for DAQP.")
 
     @cached_property
@@ -99,10 +132,10 @@ class DualActiveSet:
         return balanced_units(p) if p.has_rows else np.ones(len(p.lb))
 
 
-def _is_plausible(step: Step, model: Program, slope: float) -> bool:
+def _is_plausible(step: Step, program: Program, slope: float) -> bool:
     """Whether the step gains what any true solution does, but for the rounding of x."""
     shortfall = 0.4 * step.curvature + 0.9 * step.damping * step.length**2 - step.decrease
-    if shortfall <= model.negligible:
+    if shortfall <= program.negligible:
         return True
-    rounding = 1e-12 * float(np.linalg.norm(model.x * model.system.scale))
+    rounding = 1e-12 * float(np.linalg.norm(program.x * program.system.scale))
     return shortfall <= rounding * (slope + rounding)

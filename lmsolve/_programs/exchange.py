@@ -22,11 +22,13 @@ class Settled(NamedTuple):
 
 
 class Exchange:
-    def __init__(self, model: Program, damping: float, sides: Sides, saddle: SaddleSolver) -> None:
-        self._model, self._sides = model, sides
-        self._subproblem = model, damping, sides, saddle
+    def __init__(
+        self, program: Program, damping: float, sides: Sides, saddle: SaddleSolver
+    ) -> None:
+        self._program, self._sides = program, sides
+        self._subproblem = program, damping, sides, saddle
         self._is_equality = sides.lower == sides.upper
-        self._rounding = EPS * np.abs(model.x * model.system.scale).max()
+        self._rounding = EPS * np.abs(program.x * program.system.scale).max()
         self.nit = 0
 
     def settle(
@@ -69,7 +71,7 @@ class Exchange:
         slack = 1e-10 * np.abs(p).max() + self._rounding
         beyond = 1.0 * (values > sides.upper + slack) - (values < sides.lower - slack)
         strain = np.where(self._is_equality, 0.0, -active * multipliers)
-        return values, beyond, strain * (strain > 1e-11 * np.abs(self._model.gradient).max())
+        return values, beyond, strain * (strain > 1e-11 * np.abs(self._program.gradient).max())
 
     def _first_on_the_way(self, inside: Array, values: Array, beyond: Array) -> tuple[Array, Array]:
         """Move toward `values` as far as the set allows; keep only the sides met about there."""
@@ -78,9 +80,9 @@ class Exchange:
         return inside + shares.min() * (values - inside), beyond * (shares <= 3 * shares.min())
 
     def _effort(self, active: Array) -> float:
-        if not isinstance(self._model.system, DenseSystem):
+        if not isinstance(self._program.system, DenseSystem):
             return 1.0
-        n = len(self._model.x)
+        n = len(self._program.x)
         unknowns = np.count_nonzero(active[:n] == 0) + np.count_nonzero(active[n:])
         return 0.03 + min(float(unknowns) / n, 1.0) ** 3
 
@@ -90,16 +92,16 @@ class _Face:
 
     def __init__(
         self,
-        model: Program,
+        program: Program,
         damping: float,
         sides: Sides,
         saddle: SaddleSolver,
         active: Array,
         stale: SaddleSolve | None,
     ) -> None:
-        n = len(model.x)
-        self._model, self._damping, self._rows, self._is_fixed = (
-            model,
+        n = len(program.x)
+        self._program, self._damping, self._rows, self._is_fixed = (
+            program,
             damping,
             sides.rows,
             active[:n] != 0,
@@ -115,14 +117,14 @@ class _Face:
     def refined(self) -> tuple[Array, Array]:
         p, y = self.solution[0], self.solution[1][len(self._is_fixed) :]
         # With the rows' force taken out, what is left to refine is small and does not cancel.
-        rest, zeros = self._model.gradient + y @ self._rows, np.zeros(len(y))
+        rest, zeros = self._program.gradient + y @ self._rows, np.zeros(len(y))
         p = refined(
-            self._model.system, self._damping, rest, p, lambda top: self.solve(top, zeros)[0]
+            self._program.system, self._damping, rest, p, lambda top: self.solve(top, zeros)[0]
         )
         return self._with_multipliers(p, y)
 
     def _slope(self, p: Array) -> Array:
-        return self._model.gradient + self._model.system.rough_curve(p) + self._damping * p
+        return self._program.gradient + self._program.system.rough_curve(p) + self._damping * p
 
     def _with_multipliers(self, p: Array, y: Array) -> tuple[Array, Array]:
         return p, np.concatenate((-(self._slope(p) + y @ self._rows) * self._is_fixed, y))

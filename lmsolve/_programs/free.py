@@ -1,74 +1,81 @@
 """Steps that ignore the set: alone, or as a cheap first try."""
 
-from collections.abc import Callable
-from functools import cached_property
+import math
 
 import numpy as np
 
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.system import Unfinished
-from lmsolve._programs.program import Method, Program, Step, step_to
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.certificate import gain
+from lmsolve._programs.method import Method, Survey
+from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS
 
-_KEPT_SHARE = 0.9
+_KEPT_SHARE = 0.9  # Of the free step's decrease, which its projection must keep.
+_FEW_VARIABLES = 200  # With so few, an exact polyhedral step costs little more than a projection.
+_ROOT_SHARE = 0.998  # A step that removes this share of the cost is nearing a root.
 
 
-class FreeStep:
+class FreeStep(Method):
     route = "unconstrained"
 
-    def solve(self, model: Program, damping: float) -> Step:
-        system, gap = model.system, 0.0
-        try:
-            p = system.solve(damping, model.residual, model.gradient, model.accuracy)
-        except Unfinished as stopped:
-            p, gap = stopped.p, np.inf
-        return step_to(model.x + p / system.scale, model, damping, gap=gap)
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        if not survey.region.is_whole_space:
+            return math.inf
+        return 0.0 if survey.n <= _FEW_VARIABLES else survey.system.factoring.total
+
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        return _free_step(program, damping)
 
 
-class FreeStepFirst:
+class FreeTry:
     """Take the free step if it is in the set, or if its projection keeps most of its decrease.
 
     No step within the set gains more than the free one, so such a step is provably good.
     """
 
-    def __init__(self, region: Region, exact: Callable[[], Method], may_project: bool) -> None:
-        self._region, self._make_exact, self._may_project = region, exact, may_project
-        self._is_hopeful, self._needed_exact = True, False
+    def __init__(self, region: Region) -> None:
+        self._region, p = region, region.polyhedron
+        self._is_small = len(p.lb) <= _FEW_VARIABLES
+        if region.is_polyhedral and self._is_small:
+            self._may_try, self._may_project = region.is_box and p.has_bounds, False
+        else:
+            self._may_try = self._may_project = (
+                region.has_cheap_projection and not region.is_whole_space
+            )
+        self._is_hopeful = True
+        self.route = "unconstrained, then projected" if self._may_project else "unconstrained"
 
-    @cached_property
-    def _exact(self) -> Method:
-        self._needed_exact = True
-        return self._make_exact()
-
-    @property
-    def route(self) -> str:
-        if self._needed_exact:
-            return self._exact.route
-        return "unconstrained, then projected" if self._may_project else "unconstrained"
-
-    def solve(self, model: Program, damping: float) -> Step:
-        if self._is_hopeful and (step := self._cheap(model, damping)) is not None:
-            return step
-        step = self._exact.solve(model, damping)
-        nears_root = self._may_project and step.decrease > 0.499 * (model.residual @ model.residual)
-        self._is_hopeful = step.normal is None or nears_root
-        return step
-
-    def _cheap(self, model: Program, damping: float) -> Step | None:
-        if self._may_project and not model.system.is_easy(damping):
+    def attempt(self, program: Program, damping: float, rival: float) -> Step | None:
+        """Return such a step, unless there is none, or a method needs fewer seconds."""
+        if not (self._may_try and self._is_hopeful):
             return None
-        free = FreeStep().solve(model, damping)
+        if not (self._is_small or program.system.factoring.total < rival):
+            return None
+        program = program._replace(system=program.system.direct)
+        if self._may_project and not program.system.is_easy(damping):
+            return None
+        free = _free_step(program, damping)
         if self._region.contains(free.x) and self._region.settle(free.x) is free.x:
             return free
         if not (self._may_project and np.isfinite(free.length)):
             return None
-        step = step_to(self._region.project(free.x).x, model, damping)
-        loss = _gain(free) - _gain(step)
-        rounding = 100 * EPS * np.linalg.norm(model.system.scale * step.x)
-        if loss <= (1 - _KEPT_SHARE) * _gain(free) or np.linalg.norm(step.p - free.p) <= rounding:
-            return step._replace(gap=max(loss, 0.0) + free.gap)
+        step = step_to(self._region.project(free.x).x, program, damping)
+        loss = gain(free) - gain(step)
+        rounding = 100 * EPS * np.linalg.norm(program.system.scale * step.x)
+        if loss <= (1 - _KEPT_SHARE) * gain(free) or np.linalg.norm(step.p - free.p) <= rounding:
+            return step._replace(gap=max(loss, 0.0))
         return None
 
+    def learn(self, program: Program, step: Step) -> None:
+        """Try again only after a step that no constraint held back, or that nears a root."""
+        if self._may_try:
+            cost = 0.5 * (program.residual @ program.residual)
+            nears_root = self._may_project and step.decrease > _ROOT_SHARE * cost
+            self._is_hopeful = step.normal is None or nears_root
 
-def _gain(step: Step) -> float:
-    return step.decrease - 0.5 * step.damping * step.length**2
+
+def _free_step(program: Program, damping: float) -> Step:
+    p = program.system.solve(damping, program.residual, program.gradient, 0.0)
+    return step_to(program.x + p / program.system.scale, program, damping)

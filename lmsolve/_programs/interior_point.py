@@ -34,8 +34,10 @@ class CentralPath:
     Its multiplier is z[k], and those of the equality rows are y.
     """
 
-    def __init__(self, model: Program, damping: float, sides: Sides, saddle: SaddleSolver) -> None:
-        self._model, self._damping, self._sides, self._saddle = model, damping, sides, saddle
+    def __init__(
+        self, program: Program, damping: float, sides: Sides, saddle: SaddleSolver
+    ) -> None:
+        self._program, self._damping, self._sides, self._saddle = program, damping, sides, saddle
         self._is_equality = sides.lower == sides.upper
         above = np.flatnonzero((sides.upper < np.inf) & ~self._is_equality)
         below = np.flatnonzero((sides.lower > -np.inf) & ~self._is_equality)
@@ -47,7 +49,7 @@ class CentralPath:
         """Yield ever better points."""
         if not len(self._index):
             return
-        gradient, n = self._model.gradient, len(self._model.x)
+        gradient, n = self._program.gradient, len(self._program.x)
         s, z = self._start()
         p, y, curved = np.zeros(n), np.zeros(len(self._is_equality) - n), np.zeros(n)
         infeasibility = inner(s, z)  # A measure of it, which shrinks with each step as it does.
@@ -60,7 +62,7 @@ class CentralPath:
             share = min(0.99 * _reach(s, z, move), 1.0)
             p, y, s, z = (old + share * new for old, new in zip((p, y, s, z), move, strict=True))
             infeasibility *= 1 - share
-            curved = self._model.system.rough_curve(p) + self._damping * p
+            curved = self._program.system.rough_curve(p) + self._damping * p
             multipliers = self._gathered(self._sign * z)
             multipliers[n:] += y
             decrease = -inner(p, gradient + 0.5 * curved)
@@ -68,7 +70,7 @@ class CentralPath:
 
     def _start(self) -> tuple[Array, Array]:
         """Start well inside: if H is ill-conditioned, the step is far longer than the slope."""
-        force = np.sqrt(np.mean(self._model.gradient**2)) or 1.0
+        force = np.sqrt(np.mean(self._program.gradient**2)) or 1.0
         widths = (self._sides.upper - self._sides.lower)[self._index]
         slacks = np.maximum(self._limit, np.minimum(100 * force, 0.5 * widths))
         return slacks, 0.03 * force * np.quantile(slacks, 0.25) / slacks

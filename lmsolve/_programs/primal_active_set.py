@@ -25,12 +25,12 @@ class _Face(NamedTuple):
 
 
 def minimise(
-    model: Program, damping: float, sides: Sides, units: Array, guess: QPSolution | None
+    program: Program, damping: float, sides: Sides, units: Array, guess: QPSolution | None
 ) -> QPSolution:
     """Solve the subproblem. In steps of `units`, the entries of each row are of one size."""
-    assert isinstance(model.system, DenseSystem)
-    left, values, right = model.system.svd
-    n, offset, matrix = len(model.x), model.residual @ left, values[:, None] * right
+    assert isinstance(program.system, DenseSystem)
+    left, values, right = program.system.svd
+    n, offset, matrix = len(program.x), program.residual @ left, values[:, None] * right
     if damping:
         offset = np.append(offset, np.zeros(n))
         matrix = np.vstack([matrix, math.sqrt(damping) * np.eye(n)])
@@ -39,7 +39,7 @@ def minimise(
     lower, upper = sides.lower * weights, sides.upper * weights
     is_equality = lower == upper
     p, active = _start(normals, lower, upper, guess)
-    least_slope = 1e-13 * np.linalg.norm(model.residual)
+    least_slope = 1e-13 * np.linalg.norm(program.residual)
     # Rounding or a degenerate vertex can lead back to a face; no side is left twice from the same.
     spent: dict[bytes, Array] = {}
     for nit in range(1, 100 + 20 * len(lower)):
@@ -113,7 +113,7 @@ def _least_squares(matrix: Array, basis: Array, target: Array) -> Array:
 
 
 def _prices(normals: Array, face: _Face, active: Array, slope: Array) -> tuple[Array, Array]:
-    """Return the multipliers, and how steeply the model falls as each held side is left."""
+    """Return the multipliers, and how steeply the program falls as each held side is left."""
     n, rows = len(slope), normals[face.held]
     multipliers, lengths = np.zeros(len(active)), np.ones(len(active))
     multipliers[face.held] = -slope @ face.inverse

@@ -1,4 +1,4 @@
-"""The subproblem that every strategy solves, and the step that it returns."""
+"""The program that every method solves, for a step or a projection, and its answer."""
 
 import math
 from typing import NamedTuple, Protocol
@@ -17,6 +17,10 @@ class Program(NamedTuple):
     # An inexact step may lose this share of the best decrease, or else this amount.
     accuracy: float
     negligible: float
+    # A projection starts from an x outside the set. Its gap bounds ``(x - new) @ (y - new)`` over
+    # the set, and must be within `negligible`, in no more than `maxiter` iterations.
+    is_projection: bool = False
+    maxiter: int | None = None
 
 
 class Step(NamedTuple):
@@ -38,29 +42,29 @@ class Step(NamedTuple):
         return max(self.decrease, 0.5 * self.curvature) + self.gap
 
 
-class Method(Protocol):
-    """A strategy for one set. It keeps warm starts from one model to the next."""
+class Stepper(Protocol):
+    """What the outer loop asks for its steps."""
 
     @property
     def route(self) -> str: ...
 
-    def solve(self, model: Program, damping: float) -> Step: ...
+    def solve(self, program: Program, damping: float, /) -> Step: ...
 
 
 def step_to(
     x: Array,
-    model: Program,
+    program: Program,
     damping: float,
     scaled_normal: Array | None = None,
     nit: int = 0,
     gap: float = 0.0,
 ) -> Step:
     """Measure the step to x as it is, after whatever rounding and repair it went through."""
-    system = model.system
-    d = x - model.x
+    system = program.system
+    d = x - program.x
     image, p = system.jacobian.dot(d), d * system.scale
     curvature = inner(image, image)
-    decrease = -inner(model.gradient, p) - 0.5 * curvature
+    decrease = -inner(program.gradient, p) - 0.5 * curvature
     normal = None if scaled_normal is None else scaled_normal * system.scale
     return Step(x, p, image, math.sqrt(inner(p, p)), curvature, decrease, damping, normal, nit, gap)
 

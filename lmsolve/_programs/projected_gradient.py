@@ -1,26 +1,46 @@
 """Matrix-free steps: accelerated projected gradients with restarts, in linear memory."""
 
+import math
+
 import numpy as np
 
+from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
+from lmsolve._linalg.cost import pass_seconds
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.certificate import Certifier
+from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
 from lmsolve._programs.program import Program, Step, first_order_gap, step_to
 from lmsolve._types import EPS
 
 _MAXITER = 5000
 _CHECK_EVERY = 5
+_HOPED_ITERATIONS = 100
+_PASSES = 25  # Over x, in an iteration.
 
 
-class ProjectedGradient:
+class ProjectedGradient(Method):
     route = "accelerated projected gradient"
+    needs_factors = False
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        region = survey.region
+        # Conjugate gradients do better wherever they apply.
+        if survey.program.is_projection or (
+            region.is_polyhedral and region.polyhedron.has_disjoint_rows
+        ):
+            return math.inf
+        return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(region, survey.program)
 
     def __init__(self, region: Region) -> None:
         self._region = region
-        self._lipschitz = 1.0
+        self._lipschitz, self._certifier = 1.0, Certifier()
 
-    def solve(self, model: Program, damping: float) -> Step:
-        system, gradient = model.system, model.gradient
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        system, gradient = program.system, program.gradient
         metric = (self._region.metric(system.scale) / system.scale) ** 2
-        rounding = 20 * EPS * (np.linalg.norm(model.x * system.scale) + np.linalg.norm(gradient))
+        rounding = 20 * EPS * (np.linalg.norm(program.x * system.scale) + np.linalg.norm(gradient))
         # Each point carries its product with the Hessian, so an iteration needs only one.
         p = curved = ahead = curved_ahead = np.zeros(len(gradient))
         momentum = 0
@@ -29,8 +49,8 @@ class ProjectedGradient:
             while True:
                 stiffness = (self._lipschitz + damping) * metric
                 target = ahead - (gradient + curved_ahead) / stiffness
-                x = self._region.project(model.x + target / system.scale).x
-                new = (x - model.x) * system.scale
+                x = self._region.nearest(program.x + target / system.scale)
+                new = (x - program.x) * system.scale
                 curved_new = system.curve(new) + damping * new
                 move = new - ahead
                 pull = stiffness * move
@@ -43,12 +63,28 @@ class ProjectedGradient:
                 is_exact = np.linalg.norm(error) <= rounding
                 gap = 0.0 if is_exact else first_order_gap(error, new, curved_new)
                 decrease = -new @ (gradient + 0.5 * curved_new)
-                if gap <= max(model.accuracy * decrease, model.negligible):
-                    break
+                if gap <= budget.wanted(decrease) or nit == _MAXITER:
+                    normal = stiffness * (target - new)
+                    step = step_to(self._region.projected(x), program, damping, normal, nit, gap)
+                    blur = 2 * EPS * stiffness * system.scale * np.abs(x) * normal.any()
+                    step = self._certifier.checked(step, program, np.sqrt(metric), blur)
+                    if (gap := step.gap) <= budget.wanted(decrease):
+                        break
+                budget.spend(
+                    _CHECK_EVERY * _iteration_seconds(self._region, program), gap, decrease
+                )
             progress = new - p
             momentum = momentum + 1 if pull @ progress > 0 else 0
             weight = momentum / (momentum + 3)
             ahead = new + weight * progress
             curved_ahead = curved_new + weight * (curved_new - curved)
             p, curved = new, curved_new
-        return step_to(x, model, damping, stiffness * (target - new), nit, gap)
+        else:
+            if budget.has_rival:
+                raise BackendError("Projected gradients did not converge.")
+        return step._replace(resolution=budget.resolution(decrease))
+
+
+def _iteration_seconds(region: Region, program: Program) -> float:
+    own = region.projection_seconds + _PASSES * pass_seconds(len(program.x))
+    return own + program.system.product_seconds

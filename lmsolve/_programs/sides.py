@@ -4,10 +4,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense import as_array
+from lmsolve._linalg.matrices import scaled
+from lmsolve._programs.certificate import projection_gap
 from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, Matrix
 
@@ -16,6 +17,12 @@ class Sides(NamedTuple):
     rows: Matrix  # Each has length 1.
     lower: Array
     upper: Array
+    weights: Array | float = 1.0  # What each row was multiplied by.
+
+    @property
+    def distance(self) -> float:
+        """How far the program's own point is beyond the worst side."""
+        return max(float(self.lower.max()), -float(self.upper.min()), 0.0)
 
     def signed(self, multipliers: Array, active: Array) -> Array:
         """Return multipliers whose signs name the held sides, even those that bear no force."""
@@ -34,26 +41,23 @@ class Frame:
         self._aims_inside = False
         self._has_room = True
 
-    def sides(self, model: Program, size: float) -> Sides:
+    def sides(self, program: Program, size: float) -> Sides:
         """Return the sides around the model's point, for a step of about this size."""
-        x, scale = model.x, model.system.scale
+        x, scale = program.x, program.system.scale
         if not self._region.polyhedron.has_rows:
             return Sides(self._rows, (self._lower - x) * scale, (self._upper - x) * scale)
         weights = self._squares.dot(scale**-2.0) ** -0.5
-        if isinstance(self._rows, np.ndarray):
-            rows = self._rows / scale * weights[:, None]
-        else:
-            rows = sp.diags_array(weights) @ self._rows @ sp.diags_array(1 / scale)
+        rows = scaled(self._rows, weights, 1 / scale)
         values = np.concatenate((x, self._region.polyhedron.products(x)))
         units = np.concatenate((scale, weights))
         lower, upper = (self._lower - values) * units, (self._upper - values) * units
-        if self._aims_inside:
+        if self._aims_inside and not program.is_projection:
             rounding = 6 * EPS * (self._region.polyhedron.abs_rows @ np.abs(x)) * weights
             inset = self._needs_margin * (rounding + 1e-11 * size)
             inset = np.minimum(inset, 0.25 * (upper - lower)[len(x) :])
             lower[len(x) :] += inset
             upper[len(x) :] -= inset
-        return Sides(rows, lower, upper)
+        return Sides(rows, lower, upper, weights)
 
     def give_up_margins(self) -> None:
         """Stop aiming inside the rows, which may have no room."""
@@ -68,20 +72,23 @@ class Frame:
 
     def step(
         self,
-        model: Program,
+        program: Program,
         damping: float,
         sides: Sides,
         p: Array,
         multipliers: Array,
         nit: int,
         gap: float = 0.0,
+        near: float = np.inf,
     ) -> Step:
-        """Return the step to p, exactly on those bounds that have a multiplier."""
+        """Return the step to p, exactly on those bounds that have a multiplier and are near."""
         n, box = len(p), self._region.polyhedron
-        x, normal = model.x + p / model.system.scale, multipliers[:n]
+        x, normal = program.x + p / program.system.scale, multipliers[:n]
         if np.count_nonzero(normal):
-            np.copyto(x, box.ub, where=normal > 0)
-            np.copyto(x, box.lb, where=normal < 0)
+            np.copyto(x, box.ub, where=(normal > 0) & (sides.upper[:n] - p < near))
+            np.copyto(x, box.lb, where=(normal < 0) & (p - sides.lower[:n] < near))
+        if program.is_projection:
+            return self._projection(program, x, multipliers[n:] * sides.weights, nit)
         settled = self._region.settle(x)
         if box.has_rows:
             normal = normal + sides.rows.T.dot(multipliers[n:])
@@ -89,4 +96,15 @@ class Frame:
             if self._has_room and not self._aims_inside and settled.tobytes() != x.tobytes():
                 self._aims_inside = True
         is_active = np.count_nonzero(normal)
-        return step_to(settled, model, damping, normal if is_active else None, nit, gap)
+        return step_to(settled, program, damping, normal if is_active else None, nit, gap)
+
+    def _projection(self, program: Program, x: Array, multipliers: Array, nit: int) -> Step:
+        p, v = self._region.polyhedron, program.x
+        # What is left of an entry that cancels is rounding, and only an exact 0 meets an apex.
+        x[np.abs(x) < np.minimum(1e-14 * np.abs(x - v).max(), 1e-11 * np.abs(v))] = 0.0
+        x = self._region.settle(x)
+        limits = np.where(multipliers > 0, p.upper, p.lower)
+        used = (multipliers != 0) & np.isfinite(limits)
+        slack = float(multipliers[used] @ (limits - p.products(x))[used])
+        proof = projection_gap(program, x, p.rows.T @ (multipliers * used), slack, p)
+        return step_to(x, program, 0.0, None, nit, proof.gap)._replace(resolution=proof.resolution)

@@ -1,92 +1,166 @@
-"""Steps on a set with an exact projector: ADMM on one factorisation, accelerated."""
+"""Programs on blocks with cheap projections: when to stop splitting, and where it ends."""
 
-from collections.abc import Callable
+import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.saddle import SaddleSolver
-from lmsolve._linalg.system import System
-from lmsolve._programs.anderson import Anderson
-from lmsolve._programs.certificate import Certifier, is_enough
-from lmsolve._programs.program import Program, Step, first_order_gap, step_to
-from lmsolve._types import EPS, Array
+from lmsolve._linalg.fill import factoring
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.certificate import Certifier, gain, projection_gap
+from lmsolve._programs.douglas_rachford import DouglasRachford, Iterate, iteration_seconds
+from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
+from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._types import EPS, TINY, inner
 
-_CHECK_EVERY = 4
-_BALANCE_EVERY = 24
+_HOPED_ITERATIONS = 60
+_POLYHEDRAL_ITERATIONS = 300  # Flat sides take longer to find, and have exact methods.
+_HOPED_FACTORS = 2
+_INNER_PRODUCTS = 4
+_MOST_ITERATIONS = 5000
+_CHECK_EVERY = 3
+_LEAST_CURVATURE = 1e-8
+_CURVATURE_SHARE = 0.01  # The least curvature is guessed as this share of that along the step.
+_ROUNDING = 3e-14  # Of the multipliers' work, which the repair's margins cost as well.
 
 
-class Splitting:
-    """The iterate v is the step p, which is its projection, plus the scaled multiplier."""
+class Splitting(Method):
+    route = "splitting (ADMM)"
+    needs_factors = False
+    is_matrix_free = False
 
-    route = "ADMM"
+    def __init__(self, region: Region) -> None:
+        super().__init__(region)
+        self._iteration: DouglasRachford | None = None
+        self._certifier = Certifier()
+        self._optimism = 1.0  # By how much a repaired step's gap exceeds the quick estimate.
 
-    def __init__(self, region: Region, is_last_resort: bool) -> None:
-        self._region, self._is_last_resort = region, is_last_resort
-        self._saddle, self._certifier = SaddleSolver(), Certifier()
-        self._penalty = 0.5
-        self._normal: Array | float = 0.0
-        self._factored: tuple[System | None, float, float] = (None, 0.0, 0.0)
-        self._inverse: Callable[[Array], Array]
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        if survey.blocks is None or survey.region.is_box:
+            return math.inf
+        costs, each = survey.factoring, iteration_seconds(survey.blocks)
+        count = _POLYHEDRAL_ITERATIONS if survey.region.is_polyhedral else _HOPED_ITERATIONS
+        return (
+            INEXACT_HANDICAP
+            + costs.form
+            + _HOPED_FACTORS * costs.factor
+            + count * (each + costs.solve)
+        )
 
-    def solve(self, model: Program, damping: float) -> Step:
-        system, gradient = model.system, model.gradient
-        # The projection is the nearest point in a metric that can differ from the scale's.
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        if self._iteration is None:
+            survey = Survey(self._region, program)
+            assert survey.blocks is not None
+            self._iteration = DouglasRachford(survey.blocks, survey.n, self.is_matrix_free)
+            self._seconds = iteration_seconds(survey.blocks)
+            self._seconds += 0.0 if self.is_matrix_free else survey.factoring.solve
+        last, seconds, next_try = program.maxiter or _MOST_ITERATIONS, 0.0, 0
+        for nit, iterate in enumerate(self._iteration.iterates(program, damping), 1):
+            seconds += self._seconds + iterate.products * (
+                program.system.product_seconds + self._seconds / 2
+            )
+            if nit % _CHECK_EVERY and nit < last:
+                continue
+            rough, shortfall = self._shortfall(program, iterate, budget)
+            if not np.isfinite(iterate.miss).all():
+                raise BackendError("Splitting diverged.")
+            if (rough * self._optimism <= 1 and nit >= next_try) or nit == last:
+                step, true = self._step(program, damping, iterate, nit, budget)
+                if true <= 1 or (nit == last and (program.maxiter or not budget.has_rival)):
+                    return step
+                self._optimism, next_try = min(true / (rough + TINY), 1e3), math.ceil(1.1 * nit)
+            if nit == last:
+                break
+            budget.spend_short_by(seconds, shortfall * self._optimism)
+            seconds = 0.0
+        raise BackendError("Splitting did not converge.")
+
+    def _shortfall(self, program: Program, iterate: Iterate, budget: Budget) -> tuple[float, float]:
+        """Return the gap, estimated without a repair, over what is wanted now and in the end."""
+        assert self._iteration is not None
+        p, _, y, miss, force, _ = iterate
+        error = self._iteration.pull(force) / program.system.scale
+        normal = self._iteration.pull(y) / program.system.scale
+        curvature = -inner(p, program.gradient + normal + error)
+        decrease = -inner(program.gradient, p) - 0.5 * curvature
+        slack = max(inner(np.abs(y), np.abs(miss)) - self._margin_cost(iterate), 0.0)
+        gap = slack + self._left(program, iterate, error, curvature)
+        if not program.is_projection:
+            return gap / (budget.wanted(decrease) + TINY), gap / (budget.finest(decrease) + TINY)
+        shortfall = gap / (program.accuracy * abs(decrease) + TINY)
+        if program.negligible < math.inf:
+            x = program.x + p
+            proof = projection_gap(program, x, normal, slack, self._region.bounding_box)
+            shortfall = max(shortfall, proof.shortfall)
+        return shortfall, shortfall
+
+    def _step(
+        self, program: Program, damping: float, iterate: Iterate, nit: int, budget: Budget
+    ) -> tuple[Step, float]:
+        """Return the repaired step, and its gap over what is wanted."""
+        assert self._iteration is not None
+        system, (p, z, y, miss, _, _) = program.system, iterate
+        x = program.x + p / system.scale
+        # The projections put variables on their faces exactly.
+        for block, span in zip(self._iteration.blocks, self._iteration.spans, strict=True):
+            if block.matrix is None:
+                x[block.index] = z[span] - block.offset
+        normal = self._iteration.pull(y) / system.scale
+        x = (
+            self._region.project(x).x
+            if self._region.has_cheap_projection
+            else self._region.settle(x)
+        )
+        step = step_to(x, program, damping, normal if y.any() else None, nit)
+        if program.is_projection:
+            slack = inner(y, z - self._iteration.values(step.x))
+            proof = projection_gap(program, step.x, normal, slack, self._region.bounding_box)
+            step = step._replace(gap=proof.gap, resolution=proof.resolution)
+            return step, proof.shortfall if program.negligible < math.inf else 0.0
+        # By weak duality, no point of the set is far below the Lagrangian at p.
+        curved = system.curve(p) + damping * p
+        lagrangian = inner(p, program.gradient + 0.5 * curved) + inner(y, miss)
+        gap = max(-gain(step) - lagrangian - self._margin_cost(iterate), 0.0)
+        gap += self._left(program, iterate, program.gradient + curved + normal, inner(p, curved))
+        blur = self._iteration.blur(iterate) / system.scale
+        if np.linalg.norm(blur) > np.linalg.norm(program.gradient + curved + normal):
+            self._iteration.soften()
         weights = self._region.metric(system.scale) / system.scale
-        metric = weights * weights
-        rounding = 20 * EPS * (np.linalg.norm(model.x * system.scale) + np.linalg.norm(gradient))
-        v = self._normal / system.scale / (self._penalty * metric)
-        anderson = Anderson(weights)
-        mark_p, mark_v = np.zeros_like(v), v
-        last = 5000 if self._is_last_resort else 400
-        for nit in range(1, last + 1):
-            x = self._region.project(point := model.x + v / system.scale).x
-            p = (x - model.x) * system.scale
-            stiffness = self._penalty * metric
-            normal, factor = stiffness * system.scale * (point - x), 1.0
-            if nit % _CHECK_EVERY == 0:
-                curved = system.rough_curve(p) + damping * p
-                error = curved + gradient + normal
-                is_exact = np.linalg.norm(error) <= rounding
-                gap = 0.0 if is_exact else first_order_gap(error, p, curved)
-                wanted = max(-model.accuracy * p @ (gradient + 0.5 * curved), model.negligible)
-                if gap <= wanted or nit == last:
-                    # A stiff penalty magnifies the rounding of the projection into a false normal.
-                    blur = 2 * EPS * stiffness * system.scale * np.abs(x) * (point != x).any()
-                    step = step_to(x, model, damping, normal, nit, gap)
-                    step = self._certifier.checked(step, model, weights, blur)
-                    if is_enough(step, model):
-                        break
-                    if np.linalg.norm(blur) > np.linalg.norm(error):
-                        factor = 0.01
-            if nit % _BALANCE_EVERY == 0 and factor == 1:
-                factor = _imbalance(p - mark_p, v - mark_v, weights)
-            if factor != 1:
-                self._penalty = float(np.clip(self._penalty * factor, 1e-30, 1e12))
-                stiffness, anderson = self._penalty * metric, Anderson(weights)
-                v = p + normal / stiffness
-            if nit % (_BALANCE_EVERY // 2) == 0:
-                mark_p, mark_v = p, v
-            target = self._solver(system, damping, metric)(stiffness * p - normal - gradient)
-            v = anderson.advance(v, 1.6 * (target - p))
-        else:
-            if not self._is_last_resort:
-                raise BackendError("ADMM did not converge.")
-        self._normal = normal * system.scale
-        return step
+        step = self._certifier.checked(step._replace(gap=gap), program, weights, blur)
+        decrease = gain(step)
+        step = step._replace(resolution=budget.resolution(decrease))
+        return step, step.gap / (budget.wanted(decrease) + TINY)
 
-    def _solver(self, system: System, damping: float, metric: Array) -> Callable[[Array], Array]:
-        if self._factored != (system, damping, self._penalty):
-            self._saddle.load(system.hessian, system.border)
-            self._inverse = self._saddle.inverse(damping + self._penalty * metric)
-            self._factored = system, damping, self._penalty
-        return self._inverse
+    @staticmethod
+    def _margin_cost(iterate: Iterate) -> float:
+        return _ROUNDING * math.sqrt(inner(iterate.y, iterate.y) * inner(iterate.z, iterate.z))
+
+    @staticmethod
+    def _left(program: Program, iterate: Iterate, error: np.ndarray, curvature: float) -> float:
+        """Estimate what this error in the optimality conditions leaves to gain."""
+        size, scaled = inner(error, error), program.x * program.system.scale
+        rounding = inner(scaled, scaled) + inner(program.gradient, program.gradient)
+        if size <= (20 * EPS) ** 2 * rounding:
+            return 0.0
+        along = min(curvature / (inner(iterate.p, iterate.p) + TINY), 1.0)
+        return 0.5 * size / max(_CURVATURE_SHARE * along, _LEAST_CURVATURE)
 
 
-def _imbalance(moved_p: Array, moved_v: Array, weights: Array) -> float:
-    """Return the penalty's factor: up if the multiplier is the slow part, down if the point is."""
-    point, multiplier = (np.linalg.norm(weights * u) for u in (moved_p, moved_v - moved_p))
-    if point < 5 * multiplier and multiplier < 5 * point:
-        return 1.0
-    return float(np.clip(multiplier / point if point else np.inf, 0.03, 30.0) ** 0.7)
+class MatrixFreeSplitting(Splitting):
+    """It solves its linear systems by conjugate gradients, and factorises only the blocks."""
+
+    route = "splitting (ADMM) with conjugate gradients"
+    is_matrix_free = True
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        if survey.region.has_cheap_projection or survey.program.is_projection or not survey.blocks:
+            return math.inf
+        costs = factoring(sp.eye_array(survey.n, format="csr"), survey.rows)
+        each = iteration_seconds(survey.blocks)
+        each += _INNER_PRODUCTS * (survey.system.product_seconds + costs.solve + each / 2)
+        count = _POLYHEDRAL_ITERATIONS if survey.region.is_polyhedral else _HOPED_ITERATIONS
+        return INEXACT_HANDICAP + _HOPED_FACTORS * costs.total + count * each

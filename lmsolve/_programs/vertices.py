@@ -1,35 +1,45 @@
 """Steps on a set that is known by its linear minimiser: simplicial decomposition."""
 
+import math
+
 import numpy as np
 from scipy.optimize import nnls
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
+from lmsolve._programs.budget import Budget
 from lmsolve._programs.certificate import is_enough, with_gap
+from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import TINY, Array
 
 
-class Vertices:
+class Vertices(Method):
     """Minimise over the hull of some points of the set, then add the most promising vertex."""
 
     route = "simplicial decomposition"
+    needs_factors = False
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        """It goes first where a set has neither a projection nor a conic form of its own."""
+        return math.inf if survey.region.has_cheap_projection or survey.region.is_conic else 0.0
 
     def __init__(self, region: Region) -> None:
         self._region = region
         self._vertices: list[Array] = []
 
-    def solve(self, model: Program, damping: float) -> Step:
-        system, m = model.system, len(model.residual)
-        size = np.linalg.norm(model.residual) or 1.0
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        system, m = program.system, len(program.residual)
+        size = np.linalg.norm(program.residual) or 1.0
 
         def column(point: Array) -> Array:
-            p = (point - model.x) * system.scale
-            return np.append(model.residual + system.image(p), np.sqrt(damping) * p) / size
+            p = (point - program.x) * system.scale
+            return np.append(program.residual + system.image(p), np.sqrt(damping) * p) / size
 
-        points = [*self._vertices, model.x]
+        points = [*self._vertices, program.x]
         columns = [column(point) for point in points]
-        for nit in range(1, 200 + 10 * len(model.x)):
+        for nit in range(1, 200 + 10 * len(program.x)):
             weights = _least_norm_mixture(np.array(columns).T)
             used = np.flatnonzero(weights)
             points, columns = [points[k] for k in used], [columns[k] for k in used]
@@ -42,8 +52,8 @@ class Vertices:
                 raise BackendError("The set has no vertex in a direction of descent.")
             # Weak duality gives this bound, whatever the dual vector.
             gap = slope @ ((x - vertex) * system.scale) + 0.5 * size**2 * np.sum((here - dual) ** 2)
-            step = with_gap(step_to(x, model, damping, -slope, nit), model, float(gap))
-            if is_enough(step, model) or any(np.array_equal(vertex, point) for point in points):
+            step = with_gap(step_to(x, program, damping, -slope, nit), program, float(gap))
+            if is_enough(step, program) or any(np.array_equal(vertex, point) for point in points):
                 break
             points.append(vertex)
             columns.append(column(vertex))

@@ -1,40 +1,52 @@
-"""Choose the region for a list of declarations."""
+"""Turn declarations into bounds, rows and blocks, and choose the region for those."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmsolve._geometry.exact.balls import DiamondBall, EuclideanBall
-from lmsolve._geometry.exact.oracle import OracleRegion
-from lmsolve._geometry.exact.second_order import SecondOrderRegion
-from lmsolve._geometry.exact.semidefinite import SemidefiniteRegion
-from lmsolve._geometry.gather import PolyhedronBuilder, fitted
-from lmsolve._geometry.polyhedral.region import PolyhedralRegion
+from lmsolve._geometry.block import Block, merged
+from lmsolve._geometry.conic.forms import as_polyhedron, from_polyhedron, intersect, linear_part
+from lmsolve._geometry.conic.region import ConicRegion
+from lmsolve._geometry.gather import PolyhedronBuilder, enclosure, fitted
 from lmsolve._geometry.polyhedron import Polyhedron, box, whole_space
-from lmsolve._geometry.region import ConicForm, Region
-from lmsolve._regions.conditional_gradient import (
-    ConditionalGradientRegion,
-    LinearOracleRegion,
-)
+from lmsolve._geometry.region import Region
+from lmsolve._geometry.symmetry import with_symmetry_absorbed
+from lmsolve._geometry.whole import whole_block
+from lmsolve._regions.conditional_gradient import ConditionalGradientRegion, LinearOracleRegion
 from lmsolve._regions.dykstra import DykstraRegion
+from lmsolve._regions.intersection import IntersectionRegion
+from lmsolve._regions.oracle import OracleRegion
+from lmsolve._regions.polyhedral import PolyhedralRegion
 from lmsolve._regions.product import ProductRegion
+from lmsolve._regions.shape import ShapeRegion
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
 from lmsolve._sets.custom import Convex, Oracle
 from lmsolve._sets.normalise import as_sets
 from lmsolve._sets.selection import selected
+from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._shapes.diamond_ball import DiamondBall
+from lmsolve._shapes.norm_ball import EuclideanBall
+from lmsolve._shapes.second_order import LorentzCone
+from lmsolve._shapes.semidefinite import Semidefinite
 from lmsolve._types import Array
 
 BACKENDS = ("auto", "cvxpy", "condg")
 
 
-class _Piece(NamedTuple):
-    """A set that is no polyhedron, on its variables."""
+class _Opaque(NamedTuple):
+    """A set on its variables that is known only by a user's oracle, or by its conic form."""
 
-    declared: ConvexSet
-    shape: Region | ConicForm
+    source: Oracle | ConicForm
     variables: Array
+
+    def on(self, variables: Array) -> "_Opaque":
+        return self._replace(variables=variables[self.variables])
+
+
+_Piece = Block | _Opaque
 
 
 def compile_region(
@@ -54,15 +66,20 @@ def compile_region(
     if constraints is None:
         polyhedron = whole_space(n) if bounds is None else box(*bounds)
     else:
-        polyhedron, pieces = _gathered(as_sets(constraints), n, bounds, maxiter)
+        builder = PolyhedronBuilder(n, bounds)
+        for declared in as_sets(constraints):
+            variables = selected(declared.selections, n, declared)
+            if not builder.add(declared, variables):
+                pieces += _pieces(declared, variables, builder)
+        polyhedron = builder.build()
     if backend == "auto" or not (pieces or polyhedron.has_rows or polyhedron.has_bounds):
         return _split(polyhedron, pieces, maxiter)
-    oracles = [piece.declared for piece in pieces if isinstance(piece.declared, Oracle)]
+    oracles = [piece.source for piece in pieces if _is_oracle(piece)]  # type: ignore[union-attr]
     if backend == "cvxpy":
         if oracles:
             raise ValueError('An Oracle has no conic form for the backend "cvxpy"; use "auto".')
         return _conic(polyhedron, pieces, maxiter)
-    if any(oracle.minimize_linear is None for oracle in oracles):
+    if any(isinstance(oracle, Oracle) and oracle.minimize_linear is None for oracle in oracles):
         raise ValueError('The backend "condg" needs the Oracle\'s `minimize_linear`; use "auto".')
     region = _split(polyhedron, pieces, None)
     if isinstance(region, LinearOracleRegion):
@@ -70,53 +87,48 @@ def compile_region(
     return ConditionalGradientRegion(region, maxiter)
 
 
-def _gathered(
-    sets: list[ConvexSet], n: int, bounds: tuple[Array, Array] | None, maxiter: int | None
-) -> tuple[Polyhedron, list[_Piece]]:
-    builder, pieces = PolyhedronBuilder(n, bounds), list[_Piece]()
-    for declared in sets:
-        variables = selected(declared.selections, n, declared)
-        if builder.add(declared, variables):
-            continue
-        shape = _shape(declared, len(variables), maxiter)
-        if isinstance(shape, Polyhedron):
-            builder.add_polyhedron(variables, shape)
-        else:
-            pieces.append(_Piece(declared, shape, variables))
-    return builder.build(), pieces
-
-
-def _shape(declared: ConvexSet, size: int, maxiter: int | None) -> Region | ConicForm | Polyhedron:
+def _pieces(declared: ConvexSet, variables: Array, builder: PolyhedronBuilder) -> list[_Piece]:
+    """Return the curved parts of a declaration, and give any flat ones to the builder."""
+    size, no_level = len(variables), np.zeros(1)
     if isinstance(declared, Ball):
-        center = fitted(declared.center, size, declared) + np.zeros(size)
-        return (DiamondBall if declared.ord == 1 else EuclideanBall)(declared.radius, center)
+        kind = DiamondBall if declared.ord == 1 else EuclideanBall
+        center = fitted(declared.center, size, declared)
+        return [Block(kind(size, np.array([declared.radius])), variables, None, -center)]
     if isinstance(declared, SecondOrderCone):
-        return SecondOrderRegion(size) if size > 1 else box(np.zeros(1), np.full(1, np.inf))
+        if size > 1:
+            return [Block(LorentzCone(size, no_level), variables)]
+        builder.add_bounds(variables, 0.0, None)
+        return []
     if isinstance(declared, PSD):
-        return _semidefinite(declared, size)
+        if math.isqrt(size) ** 2 != size:
+            raise ValueError(
+                f"{declared!r} needs all k * k entries of a square matrix but applies to {size} "
+                "variables; make the sizes match, or choose its variables with `.on(indices)`."
+            )
+        if size > 1 and declared.trace != 0:
+            return [Block(Semidefinite(size, no_level, declared.trace), variables)]
+        builder.add_bounds(variables, declared.trace or 0.0, declared.trace)
+        return []
     if isinstance(declared, Oracle):
-        if declared.project is None:
-            return LinearOracleRegion(declared, size, maxiter)
-        return OracleRegion(declared, size)
+        return [_Opaque(declared, variables)]
     assert isinstance(declared, Convex)
-    from lmsolve._cvxpy.canonical import canonicalise
-    from lmsolve._cvxpy.statement import read_statement
-    from lmsolve._geometry.conic.forms import as_polyhedron
+    from lmsolve._cvxpy.recognition import recognise  # It imports cvxpy.
 
-    form = canonicalise(*read_statement(declared, size))
-    return as_polyhedron(form, size) or form
+    linear, blocks, rest = recognise(declared, size)
+    builder.add_polyhedron(variables, linear)
+    pieces: list[_Piece] = [block.on(variables) for block in blocks]
+    if rest is not None and (flat := as_polyhedron(rest, size)) is not None:
+        builder.add_polyhedron(variables, flat)
+    elif rest is not None:
+        used = np.flatnonzero(np.diff(rest.A.indptr[: size + 1]))
+        used = used if len(used) else np.arange(size)
+        columns = np.append(used, np.arange(size, rest.A.shape[1]))
+        pieces.append(_Opaque(rest._replace(A=rest.A[:, columns]), variables[used]))
+    return pieces
 
 
-def _semidefinite(declared: PSD, size: int) -> Region | Polyhedron:
-    order, trace = math.isqrt(size), declared.trace
-    if order**2 != size:
-        raise ValueError(
-            f"{declared!r} needs all k * k entries of a square matrix but applies to {size} "
-            "variables; make the sizes match, or choose its variables with `.on(indices)`."
-        )
-    if order > 1 and trace != 0:
-        return SemidefiniteRegion(order, trace)
-    return box(np.full(size, trace or 0.0), np.full(size, np.inf if trace is None else trace))
+def _is_oracle(piece: _Piece) -> bool:
+    return isinstance(piece, _Opaque) and isinstance(piece.source, Oracle)
 
 
 def _split(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) -> Region:
@@ -124,39 +136,61 @@ def _split(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) ->
     if not pieces:
         return PolyhedralRegion(polyhedron, maxiter)
     n = len(polyhedron.lb)
-    uses = polyhedron.constrains.astype(int)
+    polyhedron, blocks = with_symmetry_absorbed(
+        polyhedron, [p for p in pieces if isinstance(p, Block)]
+    )
+    pieces = [*blocks, *(piece for piece in pieces if isinstance(piece, _Opaque))]
+    uses = polyhedron.constrains + np.bincount(
+        np.concatenate([p.variables for p in pieces]), minlength=n
+    )
+    lone_blocks, parts, tangled, is_left = (
+        [],
+        list[tuple[Region, Array]](),
+        [],
+        np.ones(n, dtype=bool),
+    )
     for piece in pieces:
-        uses[piece.variables] += 1
-    parts, tangled, is_left = [], [], np.ones(n, dtype=bool)
-    for piece in pieces:
-        if isinstance(piece.shape, Region) and uses[piece.variables].max() == 1:
-            parts.append((piece.shape, piece.variables))
-            is_left[piece.variables] = False
-        else:
+        is_exact = piece.matrix is None if isinstance(piece, Block) else _is_oracle(piece)
+        if not (is_exact and uses[piece.variables].max() == 1):
             tangled.append(piece)
+            continue
+        is_left[piece.variables] = False
+        if isinstance(piece, Block):
+            lone_blocks.append(piece)
+        else:
+            parts.append((_oracle_region(piece, maxiter), piece.variables))
+    parts += [(ShapeRegion(b.shape, b.offset), b.variables) for b in merged(lone_blocks, n)]
     if not parts:
         return _overlapping(polyhedron, pieces, maxiter)
     left, position = is_left.nonzero()[0], is_left.cumsum() - 1
     if len(left):
         rest = polyhedron.restricted(left, np.arange(len(polyhedron.lower)))
-        tangled = [piece._replace(variables=position[piece.variables]) for piece in tangled]
-        parts.append((_split(rest, tangled, maxiter), left))
+        parts.append((_split(rest, [piece.on(position) for piece in tangled], maxiter), left))
     if np.array_equal(parts[0][1], np.arange(n)):
         return parts[0][0]
     return ProductRegion(parts, n)
 
 
+def _oracle_region(piece: _Opaque, maxiter: int | None) -> Region:
+    oracle, size = piece.source, len(piece.variables)
+    assert isinstance(oracle, Oracle)
+    if oracle.project is None:
+        return LinearOracleRegion(oracle, size, maxiter)
+    return OracleRegion(oracle, size)
+
+
 def _overlapping(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) -> Region:
-    first, others, is_taken = [], [], np.zeros(len(polyhedron.lb), dtype=bool)
+    n = len(polyhedron.lb)
+    first, others, is_taken = list[_Piece](), list[_Piece](), np.zeros(n, dtype=bool)
     for piece in pieces:
-        if isinstance(piece.declared, Oracle) and not is_taken[piece.variables].any():
+        if _is_oracle(piece) and not is_taken[piece.variables].any():
             first.append(piece)
             is_taken[piece.variables] = True
         else:
             others.append(piece)
     if not first:
-        return _conic(polyhedron, pieces, maxiter)
-    sides = _split(whole_space(len(is_taken)), first, None), _split(polyhedron, others, None)
+        return _intersection(polyhedron, pieces, maxiter)
+    sides = _split(whole_space(n), first, None), _split(polyhedron, others, None)
     if not all(side.has_cheap_projection or side.is_polyhedral for side in sides):
         raise ValueError(
             "An Oracle can share variables with other constraints only if it has `project`, and "
@@ -166,21 +200,34 @@ def _overlapping(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | No
     return DykstraRegion(*sides, maxiter)
 
 
-def _conic(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) -> Region:
-    from lmsolve._geometry.conic.forms import from_polyhedron, intersect, linear_part
-    from lmsolve._geometry.conic.region import ConicRegion
-
+def _intersection(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) -> Region:
+    """Whatever has only a conic form becomes one more block, which Clarabel projects on."""
     n = len(polyhedron.lb)
-    known, members = PolyhedronBuilder(n, None), []
-    known.add_polyhedron(np.arange(n), polyhedron)
-    forms = [(from_polyhedron(polyhedron), np.arange(n))]
-    for _, shape, variables in pieces:
-        if isinstance(shape, Region):
-            members.append((shape, variables))
-            form, implied = shape.conic_form(), shape.polyhedron
-        else:
-            form, implied = shape, linear_part(shape, len(variables))
-        assert form is not None
-        forms.append((form, variables))
-        known.add_polyhedron(variables, implied)
-    return ConicRegion(intersect(forms, n), known.build(), maxiter, members)
+    blocks = merged([piece for piece in pieces if isinstance(piece, Block)], n)
+    rest = [piece for piece in pieces if isinstance(piece, _Opaque)]
+    if not blocks:
+        return _conic(polyhedron, pieces, maxiter)
+    if rest:
+        used = np.unique(np.concatenate([piece.variables for piece in rest]))
+        position = np.zeros(n, dtype=np.intp)
+        position[used] = np.arange(len(used))
+        region = _conic(whole_space(len(used)), [piece.on(position) for piece in rest], None)
+        blocks.append(replace(whole_block(region), variables=used))
+        builder = PolyhedronBuilder(n, None)
+        builder.add_polyhedron(np.arange(n), polyhedron)
+        builder.add_polyhedron(used, region.polyhedron)
+        polyhedron = builder.build()
+    return IntersectionRegion(polyhedron, blocks, maxiter)
+
+
+def _conic(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) -> Region:
+    n, blocks = len(polyhedron.lb), [piece for piece in pieces if isinstance(piece, Block)]
+    known, everything = PolyhedronBuilder(n, None), np.arange(n)
+    known.add_polyhedron(everything, enclosure(polyhedron, blocks))
+    forms = [(from_polyhedron(polyhedron), everything)]
+    forms += [(block.conic_form(n), everything) for block in merged(blocks, n)]
+    for piece in pieces:
+        if isinstance(piece, _Opaque) and isinstance(piece.source, ConicForm):
+            forms.append((piece.source, piece.variables))
+            known.add_polyhedron(piece.variables, linear_part(piece.source, len(piece.variables)))
+    return ConicRegion(lambda: intersect(forms, n), known.build(), maxiter)

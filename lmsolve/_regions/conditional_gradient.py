@@ -7,12 +7,12 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from lmsolve._geometry.chords import spanning_chords
-from lmsolve._geometry.exact.base import finite
-from lmsolve._geometry.exact.oracle import ORACLE_ROUNDING, ask, distance_to
 from lmsolve._geometry.polyhedron import whole_space
-from lmsolve._geometry.region import ConicForm, Projection, Region, Stencil, common_weight
+from lmsolve._geometry.region import Projection, Region, Stencil, common_weight, finite
 from lmsolve._regions.hull import Hull
+from lmsolve._regions.oracle import ORACLE_ROUNDING, ask, distance_to
 from lmsolve._sets.custom import Oracle
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 
 _FULL_ACCURACY = 1e-14
@@ -34,7 +34,7 @@ def conditional_gradient(
     nit = 0
     while True:
         x = hull.point
-        distance = finite(dnrm2(v - x))
+        distance = dnrm2(finite(v) - x)
         if distance == 0:
             return Projection(x.copy(), 0.0, nit)
         if (vertex := minimize_linear((x - v) / distance)) is None:
@@ -55,7 +55,7 @@ class ConditionalGradientRegion(Region):
     def __init__(self, region: Region, maxiter: int | None) -> None:
         self._region, self._maxiter = region, maxiter
         self.polyhedron, self.is_polyhedral = region.polyhedron, region.is_polyhedral
-        self._fell_back = False
+        self.is_conic, self._fell_back = region.is_conic, False
 
     @property
     def route(self) -> str:
@@ -63,10 +63,6 @@ class ConditionalGradientRegion(Region):
         if self._fell_back:
             return f"conditional gradient; in unbounded directions, {own}"
         return "conditional gradient" + (own[len("exact") :] if own.startswith("exact") else "")
-
-    @property
-    def has_cheap_projection(self) -> bool:
-        return False
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         region = self._region
@@ -108,6 +104,8 @@ class ConditionalGradientRegion(Region):
 class LinearOracleRegion(Region):
     """A set that is known by its linear minimiser; its points are combinations of the answers."""
 
+    is_conic = False
+
     def __init__(self, oracle: Oracle, n: int, maxiter: int | None) -> None:
         self._oracle, self._maxiter, self.polyhedron = oracle, maxiter, whole_space(n)
         self._hull = Hull(self.minimize_linear(np.ones(n)))
@@ -116,15 +114,11 @@ class LinearOracleRegion(Region):
     def route(self) -> str:
         return "conditional gradient: oracle"
 
-    @property
-    def has_cheap_projection(self) -> bool:
-        return False
-
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         return self._project(v, eps, self._maxiter)
 
     def _project(self, v: Array, eps: float, maxiter: int | None) -> Projection:
-        if finite(dnrm2(v - self._hull.point)):
+        if dnrm2(finite(v) - self._hull.point):
             self._hull.approach(v)
         return conditional_gradient(self.minimize_linear, self._hull, v, eps, maxiter)
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.exact.oracle import stencil_by_projection
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
+from lmsolve._regions.oracle import stencil_by_projection
 from lmsolve._types import EPS, Array
 
 _ROUNDS = 5000
@@ -13,6 +13,8 @@ _ROUNDS = 5000
 
 class DykstraRegion(Region):
     """Points come from `second`, so its bounds hold exactly, and `first` must accept them."""
+
+    is_conic = False
 
     def __init__(self, first: Region, second: Region, maxiter: int | None) -> None:
         self._first, self._second, self.polyhedron = first, second, second.polyhedron
@@ -22,10 +24,6 @@ class DykstraRegion(Region):
     def route(self) -> str:
         names = (part.route.replace("exact: ", "") for part in (self._first, self._second))
         return "Dykstra: " + " with ".join(names).replace("; ", ", ")
-
-    @property
-    def has_cheap_projection(self) -> bool:
-        return False
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         """Run to full accuracy whatever `eps` is, for only the limit is in both sets."""

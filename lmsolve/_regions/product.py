@@ -5,9 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._geometry.block import Block
+from lmsolve._geometry.conic.forms import intersect
 from lmsolve._geometry.gather import PolyhedronBuilder
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import ConicForm, Projection, Region, Stencil
+from lmsolve._geometry.region import Projection, Region, Stencil
+from lmsolve._geometry.whole import whole_block
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
 
@@ -16,6 +20,7 @@ class ProductRegion(Region):
 
     def __init__(self, parts: Sequence[tuple[Region, Array]], n: int) -> None:
         self._parts, self._n = parts, n
+        self.is_conic = all(part.is_conic for part, _ in parts)
         self._inexact = sum(not part.has_cheap_projection for part, _ in parts)
 
     @cached_property
@@ -36,6 +41,25 @@ class ProductRegion(Region):
     @property
     def has_cheap_projection(self) -> bool:
         return not self._inexact
+
+    @property
+    def projection_seconds(self) -> float:
+        return sum(part.projection_seconds for part, _ in self._parts)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [
+            block.on(variables)
+            for part, variables in self._parts
+            if not part.is_whole_space
+            for block in part.blocks or [whole_block(part)]
+        ]
+
+    def nearest(self, v: Array) -> Array:
+        return self._by_parts(lambda part: part.nearest, v)
+
+    def projected(self, v: Array) -> Array:
+        return self._by_parts(lambda part: part.projected, v)
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         x, gap, nit, certified = np.empty(self._n), 0.0, 0, True
@@ -83,8 +107,6 @@ class ProductRegion(Region):
         return Stencil(x if np.array_equal(base, x) else base, np.vstack(blocks))
 
     def conic_form(self) -> ConicForm | None:
-        from lmsolve._geometry.conic.forms import intersect
-
         forms = []
         for part, variables in self._parts:
             if (form := part.conic_form()) is None:

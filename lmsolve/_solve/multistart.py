@@ -73,12 +73,12 @@ def _spread_over(region: Region, x0: Array, count: int) -> Iterator[Array]:
     from scipy.stats import qmc  # Slow to import.
 
     rng = np.random.default_rng(0)
-    center, shares = region.project(x0).x, qmc.LatinHypercube(len(x0), rng=rng).random(count)
+    center, shares = region.projected(x0), qmc.LatinHypercube(len(x0), rng=rng).random(count)
     low, high = _extent(region, rng)
     points, is_moved = [], []
     for sample in _within(low, high, center, shares):
         with suppress(BackendError, InfeasibleError):
-            points.append(region.project(sample).x)
+            points.append(region.projected(sample))
             is_moved.append(not np.array_equal(points[-1], sample))
     middle = np.mean([center, *points], axis=0)
     for point, was_outside in zip(points, is_moved, strict=True):

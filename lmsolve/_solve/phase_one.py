@@ -25,7 +25,7 @@ def feasible_start(region: Region, x: Array) -> tuple[Array, bool]:
     """Return a point of the set near x, and whether x was outside."""
     is_outside = not region.contains(x)
     if not isinstance(region, NonlinearRegion):
-        return region.project(x).x if is_outside else x, is_outside
+        return region.projected(x) if is_outside else x, is_outside
     constraints, linear = (
         region.constraints,
         region.linearised(within(region.constraints.convex, x)),

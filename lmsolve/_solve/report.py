@@ -103,7 +103,7 @@ def _optimality(run: Run, active: Array) -> float:
     if not 0 < length < np.inf or region.contains(downhill := x - length * gradient):
         return min(figure, whole)
     try:
-        return min(figure, optimality(x - region.project(downhill).x, None) / length)
+        return min(figure, optimality(x - region.projected(downhill), None) / length)
     except BackendError:
         return figure
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
+from lmsolve._errors import BackendError
 from lmsolve._linalg.choice import choose_algebra
 from lmsolve._linalg.dense import DenseSystem
 from lmsolve._linalg.dissection import dissect
@@ -110,12 +111,27 @@ def test_the_algebra_follows_the_fill(rng):
         (laplacian(5, 5), DenseSystem),
         (mesh, SparseSystem),
         (with_sum, SparseSystem),
-        (scattered + 10 * sp.eye_array(n), IterativeSystem),
-        (scattered, DenseSystem),
-        (aslinearoperator(mesh + 10 * sp.eye_array(1600)), IterativeSystem),
-        (aslinearoperator(mesh), DenseSystem),
+        (scattered, IterativeSystem),
+        (aslinearoperator(mesh), IterativeSystem),
     ]
     for jacobian, kind in cases:
         stored = sp.csr_array(jacobian) if sp.issparse(jacobian) else jacobian
         assert choose_algebra(stored).system is kind
     assert SparseSystem(sp.csr_array(with_sum), np.ones(1600)).hessian.nnz < 15 * 1600
+
+
+@pytest.mark.parametrize(("shift", "is_factored"), [(10.0, False), (0.0, True)])
+def test_factors_follow_only_when_products_are_slow(shift, is_factored, rng):
+    matrix = laplacian(30, 30) + shift * sp.eye_array(900)
+    system, residual = IterativeSystem(aslinearoperator(matrix), np.ones(900)), rng.random(900)
+    p = system.solve(0.0, residual, system.gradient(residual), 1e-6)
+    assert np.linalg.norm(residual + matrix @ p) < 1e-6
+    assert ("direct" in vars(system)) is is_factored
+
+
+def test_a_zero_pivot_in_a_second_factorisation_is_noticed():
+    matrix, free = sp.csr_array(np.ones((2, 2))), np.ones(2, dtype=bool)
+    planned = SparseLDL(matrix)
+    planned.factor(matrix, np.ones(2), free)
+    with pytest.raises(BackendError):
+        planned.factor(matrix, np.zeros(2), free)

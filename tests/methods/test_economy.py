@@ -17,7 +17,7 @@ def steps(monkeypatch):
         resolution, route = 0.0, "recorded"
 
         def choose(self, *arguments):
-            self.method = choose_stepper(*arguments)
+            self.method = Minimiser(*arguments)
             return self
 
         def solve(self, model, damping):
@@ -27,8 +27,8 @@ def steps(monkeypatch):
             self.append(step)
             return step
 
-    choose_stepper, recorded = workspace.choose_stepper, Steps()
-    monkeypatch.setattr(workspace, "choose_stepper", recorded.choose)
+    Minimiser, recorded = workspace.Minimiser, Steps()
+    monkeypatch.setattr(workspace, "Minimiser", recorded.choose)
     return recorded
 
 

@@ -13,7 +13,7 @@ from scipy.special import entr
 import lmsolve as lm
 from benchmarks import workloads
 from lmsolve._geometry.conic import program
-from lmsolve._geometry.conic.central_path import CentralPath
+from lmsolve._geometry.conic.central_path import BarrierPath
 from lmsolve._regions.compile import compile_region
 from tests.regions.test_conic import SETS, N, minimum, stated_with_room
 from tests.set_cases import CASES, cone_of, norm, onto_disc, semidefinite
@@ -102,7 +102,7 @@ def test_total_variation(jac):
 
 def test_well_scaled_workloads_need_no_second_method():
     for problem in (workloads.tomography(k=10), workloads.total_variation()):
-        with mock.patch.object(CentralPath, "follow", side_effect=AssertionError):
+        with mock.patch.object(BarrierPath, "follow", side_effect=AssertionError):
             result = lm.solve_constrained(
                 problem.fun, problem.x0, problem.jac, constraints=problem.declare(lm)
             )
@@ -234,7 +234,7 @@ def test_the_barrier_method_bounds_and_reaches_the_minimum(name, rng):
     least = minimum(stated_with_room(name), lambda y: cp.sum_squares(residual + A @ (y - x)) / 2)
     first = 0.5 * residual @ residual
     for accuracy in (1e-2, 1e-9):
-        found = CentralPath(region.body, x, np.ones(N), A, residual).follow(accuracy, 0.0)
+        found = BarrierPath(region.lifted_set, x, np.ones(N), A, residual).follow(accuracy, 0.0)
         cost = 0.5 * norm(residual + A @ (found.x - x)) ** 2
         assert excess(found.x) <= 0
         assert first + found.bound <= least + 1e-6

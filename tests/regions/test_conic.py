@@ -16,8 +16,8 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.conic import program
 from lmsolve._geometry.conic.cones import Cones
 from lmsolve._geometry.conic.quadratic import QuadraticMinimiser
-from lmsolve._geometry.region import Cone
 from lmsolve._regions.compile import compile_region
+from lmsolve._shapes.conic_form import Cone
 
 N = 9
 norm = np.linalg.norm
@@ -199,7 +199,7 @@ def test_a_poor_guess_of_the_step_still_gives_the_exact_answer(declared, size):
 
 def test_a_looser_eps_takes_fewer_iterations():
     v = np.repeat([0.2, 1.4, 0.6, 1.0], 25) + 0.1 * np.random.default_rng(6).standard_normal(100)
-    projector = Projector(SETS["variation"][0], len(v))
+    projector = Projector(SETS["variation"][0], len(v), "cvxpy")
     loose, middle, exact = (projector(v, eps) for eps in (1.0, 1e-3, 0.0))
     assert 0 < loose.nit < middle.nit < exact.nit
     assert 1e-3 < loose.gap <= 1.0
@@ -291,7 +291,7 @@ def test_a_member_is_its_own_projection():
 
 def test_a_linear_function_is_minimised_or_found_unbounded():
     c = np.random.default_rng(9).standard_normal(N)
-    lowest = compile_region(SETS["groups"][0], N).minimize_linear(c)
+    lowest = compile_region(SETS["groups"][0], N, backend="cvxpy").minimize_linear(c)
     assert c @ lowest == pytest.approx(-max(norm(c[:4]), norm(c[4:])), rel=1e-8)
     assert compile_region(SETS["variation"][0], N).minimize_linear(-np.ones(N)) is None
 
@@ -320,7 +320,7 @@ def altered(found, factor, status):
     "spoil", [lambda found: 1 / 0, lambda found: altered(found, np.nan, "NumericalError")]
 )
 def test_a_failure_of_clarabel_is_never_an_answer(monkeypatch, spoil):
-    region = compile_region(SETS["groups"][0], N)
+    region = compile_region(SETS["groups"][0], N, backend="cvxpy")
     x = region.settle(np.zeros(N))
     break_clarabel(monkeypatch, spoil)
     with pytest.raises(BackendError, match="Clarabel"):

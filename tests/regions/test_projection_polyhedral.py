@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, brentq, milp
 
 import lmsolve as lm
-from lmsolve._geometry.polyhedral import cut_box
 from lmsolve._regions.compile import compile_region
 from tests.set_cases import norm
 
@@ -85,9 +84,7 @@ def test_members_and_probes_with_a_unit_for_each_variable(seed):
     assert missed @ (p.farthest(missed) - p.farthest(-missed)) <= 1e-5
 
 
-@pytest.mark.parametrize("sweeps", [cut_box._SWEEPS, 1], ids=["fixing", "bisection"])
-def test_a_cut_box_matches_a_search_for_its_multiplier(sweeps, rng, monkeypatch):
-    monkeypatch.setattr(cut_box, "_SWEEPS", sweeps)
+def test_a_cut_box_matches_a_search_for_its_multiplier(rng):
     n = 5000
     a, v = rng.standard_normal((2, n)) * 10.0 ** rng.uniform(-2, 2, (2, n))
     lb, ub = rng.choice([-np.inf, -1.0, 0.0], n), rng.choice([0.0, 1.0, 2.0], n)
@@ -113,7 +110,7 @@ def test_a_large_sparse_polyhedron(rng):
     v = rng.standard_normal(n)
     projector = lm.Projector([lm.Linear(second_differences, -0.5, 0.5), lm.Box(-1, 1)], n)
     found = projector(v)
-    assert "Clarabel" in projector.route
+    assert "QP" in projector.route
     assert found.certified
     assert np.abs(np.diff(found.x, 2)).max() <= 0.5
     rows = LinearConstraint(second_differences, -0.5, 0.5)

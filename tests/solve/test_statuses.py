@@ -8,7 +8,7 @@ import pytest
 import lmsolve as lm
 from lmsolve import Status, solve_constrained
 from lmsolve._errors import BackendError
-from lmsolve._geometry.exact.balls import EuclideanBall
+from lmsolve._regions.shape import ShapeRegion
 from tests.problems import START, Recorded, decay, decay_jac, rosenbrock, rosenbrock_jac
 
 norm = np.linalg.norm
@@ -170,8 +170,8 @@ def fail(*args):
 
 def test_a_failed_projection_returns_the_best_point(monkeypatch):
     def break_the_projection(x):
-        monkeypatch.setattr(EuclideanBall, "project", fail)
-        monkeypatch.setattr("lmsolve._programs.conic.ConicStep.solve", fail)
+        monkeypatch.setattr(ShapeRegion, "project", fail)
+        monkeypatch.setattr("lmsolve._programs.conic.ConicInteriorPoint.solve", fail)
 
     fun = Recorded(decay)
     result = solve_constrained(
@@ -184,7 +184,7 @@ def test_a_failed_projection_returns_the_best_point(monkeypatch):
 
 @pytest.mark.parametrize("part", ["project", "stencil"])
 def test_a_failure_before_the_first_iteration_is_a_plain_error(part, monkeypatch):
-    monkeypatch.setattr(EuclideanBall, part, fail)
+    monkeypatch.setattr(ShapeRegion, part, fail)
     with pytest.raises(RuntimeError, match=r"cannot start.* gave up\. Rescale") as caught:
         solve_constrained(decay, START, constraints=lm.Ball())
     assert caught.type is RuntimeError

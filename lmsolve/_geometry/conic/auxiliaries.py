@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from lmsolve._geometry.conic.curved import Exponential, SecondOrder, norms
 from lmsolve._geometry.conic.presolve import helpful_signs
-from lmsolve._geometry.conic.scaling import System
+from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._types import TINY, Array
 
 _MOST_LAYERS = 20
@@ -26,7 +26,7 @@ class _Layer(NamedTuple):
 
 
 class Auxiliaries:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: ConicSystem) -> None:
         self._system = system
         self._layers: list[_Layer] = []
         unknown = np.arange(system.width) >= system.n

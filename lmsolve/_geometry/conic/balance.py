@@ -5,9 +5,9 @@ import qdldl
 import scipy.sparse as sp
 
 from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import Semidefinite
+from lmsolve._geometry.conic.curved import TriangleCone
 from lmsolve._geometry.conic.forms import by_rows
-from lmsolve._geometry.region import ConicForm
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 
 _WORTH_MENDING = 5  # Powers of two by which the rows of a cone must differ.
@@ -113,7 +113,7 @@ def _freedom(kind: str, size: int, powers: tuple[float, ...]) -> Array:
     if kind == "exp":
         return np.eye(2)[[0, 0, 1]]
     if kind == "psd":
-        shape = Semidefinite(size)
+        shape = TriangleCone(size)
         return 0.5 * np.eye(shape.order)[np.array(shape.pairs)].sum(axis=0)
     if kind == "soc":
         return np.ones((size, 1))

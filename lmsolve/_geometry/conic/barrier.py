@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import Curved, Power, SecondOrder, Semidefinite, norms
+from lmsolve._geometry.conic.curved import Curved, Power, SecondOrder, TriangleCone, norms
 from lmsolve._types import Array
 
 
@@ -38,7 +38,7 @@ def _factors(shape: Curved, s: Array) -> Array:
     if isinstance(shape, SecondOrder):
         radius = norms(s[:, 1:])
         return np.column_stack([s[:, 0] - radius, s[:, 0] + radius])
-    if isinstance(shape, Semidefinite):
+    if isinstance(shape, TriangleCone):
         roots = map(lapack.dpotrf, shape.matrices(s))
         return np.array([root.diagonal() ** 2 * (failed == 0) for root, failed in roots])
     if isinstance(shape, Power):
@@ -50,7 +50,7 @@ def _factors(shape: Curved, s: Array) -> Array:
 
 def _derivatives(shape: Curved, s: Array, ds: Array) -> tuple[Array, Array]:
     """Return slopes and bends, with an axis each for the cones, their rows and the moves."""
-    if isinstance(shape, Semidefinite):
+    if isinstance(shape, TriangleCone):
         return _of_semidefinite(shape, s, ds)
     values, entries = _factors(shape, s)[..., None], s[..., None]
     if isinstance(shape, SecondOrder):
@@ -72,7 +72,7 @@ def _derivatives(shape: Curved, s: Array, ds: Array) -> tuple[Array, Array]:
     return np.hstack([slope, relative]), np.sqrt(y / values[:, :1]) * turn
 
 
-def _of_semidefinite(shape: Semidefinite, s: Array, ds: Array) -> tuple[Array, Array]:
+def _of_semidefinite(shape: TriangleCone, s: Array, ds: Array) -> tuple[Array, Array]:
     roots = [lapack.dpotrf(matrix)[0] for matrix in shape.matrices(s)]
     inverses = np.array([lapack.dtrtri(root)[0] for root in roots])[:, None]
     whitened = inverses.swapaxes(2, 3) @ shape.matrices(ds.swapaxes(1, 2)) @ inverses

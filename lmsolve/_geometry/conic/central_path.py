@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from lmsolve._geometry.conic import barrier
-from lmsolve._geometry.conic.body import Body
+from lmsolve._geometry.conic.lifted import LiftedSet
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._types import TINY, Array
 
@@ -27,30 +27,32 @@ class Centre(NamedTuple):
     nit: int
 
 
-def is_affordable(body: Body) -> bool:
-    rows, width = body.system.A.shape
+def is_affordable(lifted_set: LiftedSet) -> bool:
+    rows, width = lifted_set.system.A.shape
     return (rows + 2 * width) * width <= _MOST_ENTRIES
 
 
-class CentralPath:
-    """Minimise the cost ``|residual + matrix @ (y - x)|^2 / 2`` over y in the body."""
+class BarrierPath:
+    """Minimise the cost ``|residual + matrix @ (y - x)|^2 / 2`` over y in the set."""
 
-    def __init__(self, body: Body, x: Array, scale: Array, matrix: Array, residual: Array) -> None:
-        self._body, self._matrix, self._residual = body, matrix, residual
-        system, self._origin = body.system, body.lifted(x)
+    def __init__(
+        self, lifted_set: LiftedSet, x: Array, scale: Array, matrix: Array, residual: Array
+    ) -> None:
+        self._lifted_set, self._matrix, self._residual = lifted_set, matrix, residual
+        system, self._origin = lifted_set.system, lifted_set.lifted(x)
         self._cost = 0.5 * float(residual @ residual)
         self._start = self._first_point()
         # The start is within this of the least cost, which is no less than 0.
         self._first_weight = self._cost + abs(self._change(self._start))
         # A faint pull toward x keeps the path from running off along an unbounded set.
         self._reach = system.units_with(100 * np.sqrt(self._first_weight) / scale)
-        self._reach[body.n :] += np.abs(self._start[body.n :])
+        self._reach[lifted_set.n :] += np.abs(self._start[lifted_set.n :])
         units = system.natural_units
-        rows = system.A[: body.cones.equalities].toarray() * units
+        rows = system.A[: lifted_set.cones.equalities].toarray() * units
         rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
         ease = self._reach / units
         self._moves = (free_directions(rows, np.maximum(ease / ease.max(), 1e-3)) * units).T
-        self._images, self._ds = matrix @ self._moves[: body.n], -(system.A @ self._moves)
+        self._images, self._ds = matrix @ self._moves[: lifted_set.n], -(system.A @ self._moves)
 
     def follow(self, accuracy: float, negligible: float) -> Centre | None:
         """Go on until the gap is that share of the decrease, is negligible, or is rounding."""
@@ -70,8 +72,8 @@ class CentralPath:
                 self._reach = self._reach * np.maximum(10 * np.abs(away), 1.0)
                 continue
             bound = max(change - weight * (1.5 * degree + away @ away), -self._cost)
-            if (safe := self._body.kept(w)) is not None:
-                found = Centre(safe[: self._body.n].copy(), bound, nit)
+            if (safe := self._lifted_set.kept(w)) is not None:
+                found = Centre(safe[: self._lifted_set.n].copy(), bound, nit)
             elif found is not None:
                 return self._last_safe(found.x, w, bound, nit)
             if found is not None and change - bound <= max(-accuracy * change, negligible):
@@ -81,18 +83,20 @@ class CentralPath:
         return found
 
     def _factors(self, w: Array) -> Array | None:
-        return barrier.factors(self._body.cones, self._body.system.slack(w))
+        return barrier.factors(self._lifted_set.cones, self._lifted_set.system.slack(w))
 
     def _image(self, move: Array) -> Array:
-        return self._matrix @ move[: self._body.n]
+        return self._matrix @ move[: self._lifted_set.n]
 
     def _change(self, w: Array) -> float:
         image = self._image(w - self._origin)
         return float(image @ (self._residual + 0.5 * image))
 
     def _first_point(self) -> Array:
-        """Go toward the anchor until the residuals change by their own size."""
-        inward = (self._body.anchors_near(self._origin) or [self._body.anchor])[0] - self._origin
+        """Go toward the interior point until the residuals change by their own size."""
+        inward = (
+            self._lifted_set.interior_points_near(self._origin) or [self._lifted_set.interior_point]
+        )[0] - self._origin
         share = np.linalg.norm(self._residual) / (np.linalg.norm(self._image(inward)) + 1e-150)
         share = min(max(share, 1e-30), 0.5)
         while share < 1 and self._factors(self._origin + 0.1 * share * inward) is None:
@@ -101,8 +105,10 @@ class CentralPath:
 
     def _newton(self, w: Array, weight: float) -> tuple[Array, Array, float]:
         """Return the move to the path, the move along it to weight 0, and the first one's size."""
-        body, away, root = self._body, w - self._origin, np.sqrt(weight)
-        slopes, bends = barrier.slopes_and_bends(body.cones, body.system.slack(w), self._ds)
+        lifted_set, away, root = self._lifted_set, w - self._origin, np.sqrt(weight)
+        slopes, bends = barrier.slopes_and_bends(
+            lifted_set.cones, lifted_set.system.slack(w), self._ds
+        )
         rows = np.vstack([self._images / root, slopes, self._moves / self._reach[:, None], bends])
         push = np.concatenate([np.ones(len(slopes)), -away / self._reach, np.zeros(len(bends))])
         pull = -(self._residual + self._image(away)) / root
@@ -143,10 +149,12 @@ class CentralPath:
 
     def _last_safe(self, x: Array, unsafe: Array, bound: float, nit: int) -> Centre:
         """Return a point between a safe x and one that is within rounding of the boundary."""
-        body = self._body
+        lifted_set = self._lifted_set
         for share in (0.01, 0.04, 0.2):
-            if (safe := body.kept(unsafe + share * (body.lifted(x) - unsafe))) is not None:
-                return Centre(safe[: body.n].copy(), bound, nit)
+            if (
+                safe := lifted_set.kept(unsafe + share * (lifted_set.lifted(x) - unsafe))
+            ) is not None:
+                return Centre(safe[: lifted_set.n].copy(), bound, nit)
         return Centre(x, bound, nit)
 
 

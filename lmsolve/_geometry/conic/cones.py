@@ -7,9 +7,9 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._geometry.conic.curved import Curved, Exponential, Power, SecondOrder, Semidefinite
+from lmsolve._geometry.conic.curved import Curved, Exponential, Power, SecondOrder, TriangleCone
 from lmsolve._geometry.conic.forms import by_rows
-from lmsolve._geometry.region import Cone, ConicForm
+from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import Array
 
 _ORDER = ("zero", "nonneg", "soc", "psd", "exp", "pow", "genpow")
@@ -99,7 +99,7 @@ def _shape(alike: list[Cone]) -> Curved:
     if kind == "soc":
         return SecondOrder(size)
     if kind == "psd":
-        return Semidefinite(size)
+        return TriangleCone(size)
     if kind == "exp":
         return Exponential()
     powers = np.array([cone.powers for cone in alike])
@@ -110,7 +110,7 @@ def _for_clarabel(cone: Cone) -> Any:
     if cone.kind == "soc":
         return clarabel.SecondOrderConeT(cone.size)
     if cone.kind == "psd":
-        return clarabel.PSDTriangleConeT(Semidefinite(cone.size).order)
+        return clarabel.PSDTriangleConeT(TriangleCone(cone.size).order)
     if cone.kind == "exp":
         return clarabel.ExponentialConeT()
     if cone.kind == "pow":

@@ -173,7 +173,7 @@ class Power(Smooth):
         return np.where(self.axis > 0, ratio(s, z), np.nan)
 
 
-class Semidefinite(Curved):
+class TriangleCone(Curved):
     def __init__(self, size: int) -> None:
         self.order = isqrt(2 * size)
         self.pairs = np.tril_indices(self.order)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from lmsolve._errors import InfeasibleError
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import Cone, ConicForm
+from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import EPS, Array, Matrix
 
 EMPTY = "No point satisfies all the constraints; check their limits, or relax one of them."

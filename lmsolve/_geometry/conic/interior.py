@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.conic.curved import Exponential, Semidefinite
+from lmsolve._geometry.conic.curved import Exponential, TriangleCone
 from lmsolve._geometry.conic.forms import EMPTY, by_rows, without_constant_rows
-from lmsolve._geometry.conic.newton import Newton
-from lmsolve._geometry.conic.program import Iterate, Program, diagonal_matrix
-from lmsolve._geometry.conic.scaling import System
-from lmsolve._geometry.region import Cone, ConicForm
+from lmsolve._geometry.conic.newton import NewtonPolish
+from lmsolve._geometry.conic.program import ConicProgram, PrimalDual, diagonal_matrix
+from lmsolve._geometry.conic.scaling import ConicSystem
+from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import Array
 
 ROOMY = 1e-6
@@ -21,12 +21,12 @@ _NEGLIGIBLE = 1e-6
 class Deepest(NamedTuple):
     w: Array
     depth: float  # In the units of the search; negative if the set is empty.
-    iterate: Iterate
+    iterate: PrimalDual
     is_exact: bool
     is_solved: bool  # Whether no point is deeper.
 
 
-def deepest(system: System, centre: Array, units: Array) -> Deepest:
+def deepest(system: ConicSystem, centre: Array, units: Array) -> Deepest:
     """Return a point well inside the set, or the least outside it if there is no room."""
     # Without a pull toward the centre, the search runs far out along an unbounded set.
     searches = []
@@ -37,12 +37,12 @@ def deepest(system: System, centre: Array, units: Array) -> Deepest:
     return searches[-1] if searches[-1].is_solved else max(searches, key=lambda found: found.depth)
 
 
-def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest:
+def _search(system: ConicSystem, centre: Array, units: Array, pull: float) -> Deepest:
     """Maximise the least margin, less `pull` times half the squared distance."""
     width, cones = system.width, system.cones
     frame = system.frame(centre, units, diagonal_matrix(np.zeros(width)), np.zeros(width))
     # Writing the margin as t and the objective as (t - 2)**2 / 4 keeps t bounded with no new row.
-    program = Program(
+    program = ConicProgram(
         diagonal_matrix(np.append(np.full(width, pull / width), 0.5)),
         np.append(np.zeros(width), -1.0),
         sp.hstack([frame.program.A, sp.csc_array(cones.axis[:, None])], format="csc"),
@@ -54,7 +54,7 @@ def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest
         raise InfeasibleError(EMPTY)
     if not run.has_point:
         raise BackendError(f"Clarabel found no point of the set ({run.status}).")
-    exact = Newton(program).polish(run.iterate) if run.iterate.p[-1] < _NEGLIGIBLE else None
+    exact = NewtonPolish(program).polish(run.iterate) if run.iterate.p[-1] < _NEGLIGIBLE else None
     p = (exact or run.iterate).p
     is_exact = exact is not None
     return Deepest(
@@ -66,7 +66,7 @@ def _search(system: System, centre: Array, units: Array, pull: float) -> Deepest
     )
 
 
-def on_face(system: System, found: Deepest) -> System:
+def on_face(system: ConicSystem, found: Deepest) -> ConicSystem:
     """Return the same set, with each cone replaced by the face to which the others confine it."""
     cones, (_, s, z) = system.cones, found.iterate
     flat = cones.largest(np.abs(z)) > _NEGLIGIBLE * np.abs(z[cones.equalities :]).max()
@@ -91,14 +91,14 @@ def on_face(system: System, found: Deepest) -> System:
     turned = by_rows(turned.multiply(abs(turned) > noise))
     kept = tuple(cone for cone, _ in parts if cone.size)
     form = ConicForm(sp.csc_array(turned[:, :-1]), turned[:, [-1]].toarray().ravel(), kept)
-    return System(without_constant_rows(form), system.n)
+    return ConicSystem(without_constant_rows(form), system.n)
 
 
 def _faces(cone: Cone, s: Array, z: Array) -> list[tuple[Cone, Array]]:
     """Return cones, with the maps into them, that state the face orthogonal to z."""
     identity = np.eye(cone.size)
     if cone.kind == "psd":
-        shape = Semidefinite(cone.size)
+        shape = TriangleCone(cone.size)
         turn = shape.rotation(z)
         values = (turn @ z)[shape.axis > 0]
         free = shape.pairs[0] < np.count_nonzero(values < _NEGLIGIBLE * values.max())

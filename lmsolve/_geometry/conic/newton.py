@@ -7,12 +7,13 @@ An active row has compliance 0, and an inactive one is free.
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
+from lmsolve._errors import BackendError
 from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import FREE, Semidefinite, Smooth, norms, ratio
-from lmsolve._geometry.conic.program import Iterate, Program
+from lmsolve._geometry.conic.curved import FREE, Smooth, TriangleCone, norms, ratio
+from lmsolve._geometry.conic.program import ConicProgram, PrimalDual
+from lmsolve._linalg.factors import ldl
 from lmsolve._types import EPS, TINY, Array
 
 _REGULARISATION = 1e-8
@@ -24,12 +25,12 @@ class _Springs(NamedTuple):
     rays: sp.csc_array | None = None  # A slack slides along its own ray at no cost.
 
 
-class Newton:
-    def __init__(self, program: Program) -> None:
+class NewtonPolish:
+    def __init__(self, program: ConicProgram) -> None:
         self._program, self._cones = program, program.cones
         self._factors: Any = None
 
-    def restore(self, start: Iterate) -> Iterate | None:
+    def restore(self, start: PrimalDual) -> PrimalDual | None:
         """Remove an early iterate's residuals; return None if z then leaves the dual cone."""
         rows = slice(self._cones.equalities, self._cones.linear)
         for remaining in (2, 1, 0):
@@ -44,7 +45,9 @@ class Newton:
             start = found
         return found if found is not None and self._cones.dual_holds(found.z) else None
 
-    def polish(self, start: Iterate, inset: Array | float = 0.0, steps: int = 10) -> Iterate | None:
+    def polish(
+        self, start: PrimalDual, inset: Array | float = 0.0, steps: int = 10
+    ) -> PrimalDual | None:
         """Return the solution to within rounding, with slacks of `inset` to spare, or None."""
         program, (p, s, z) = self._program, start
         best, least, last = None, 1e-11, np.inf
@@ -57,16 +60,16 @@ class Newton:
                 np.abs(program.dual_residual(p, z)).max() / (size + np.abs(z).max(initial=0.0)),
             )
             if error < least and count:
-                best, least = Iterate(p, s, z), error
+                best, least = PrimalDual(p, s, z), error
             if count == steps or least < 8 * EPS or (best is not None and error > 0.7 * last):
                 break
             last = error if count else np.inf
-            if (found := self._step(Iterate(p, s + inset, z), s)) is None:
+            if (found := self._step(PrimalDual(p, s + inset, z), s)) is None:
                 break
             p, s, z = found.p, found.s - inset, found.z
         return best
 
-    def _step(self, at: Iterate, springs_at: Array | None = None) -> Iterate | None:
+    def _step(self, at: PrimalDual, springs_at: Array | None = None) -> PrimalDual | None:
         program, (p, s, z) = self._program, at
         springs = _springs(self._cones, s if springs_at is None else springs_at, z)
         turn = springs.coordinates
@@ -82,7 +85,7 @@ class Newton:
             return None
         p = p + step[: len(p)]
         z = z + (step[duals] if turn is None else turn.T @ step[duals])
-        return Iterate(p, program.b - program.A @ p, z)
+        return PrimalDual(p, program.b - program.A @ p, z)
 
     def _factorise(self, springs: _Springs) -> bool:
         if springs.coordinates is not None or self._factors is None:
@@ -92,11 +95,8 @@ class Newton:
         self._upper.data[self._upper.indptr[1:] - 1] = diagonal + self._shift
         self._surplus = diagonal + 2 * self._shift
         try:
-            if self._factors is None:
-                self._factors = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._factors.update(self._upper, upper=True)
-        except (RuntimeError, ValueError):  # A pivot cancelled.
+            self._factors = ldl(self._upper, self._factors)
+        except BackendError:  # A pivot cancelled.
             self._factors = None
         return self._factors is not None
 
@@ -146,7 +146,7 @@ def _springs(cones: Cones, s: Array, z: Array) -> _Springs:
         slacks, multipliers = s[rows].reshape(-1, size), z[rows].reshape(-1, size)
         if isinstance(shape, Smooth):
             parts.append(_smooth_springs(shape, slacks, multipliers))
-        elif isinstance(shape, Semidefinite):
+        elif isinstance(shape, TriangleCone):
             for slack, multiplier in zip(slacks, multipliers, strict=True):
                 turn = shape.rotation(slack - multiplier)
                 compliance = shape.compliance(turn @ slack, turn @ multiplier)

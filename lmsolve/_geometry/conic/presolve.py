@@ -10,7 +10,7 @@ from lmsolve._geometry.conic.forms import (
     without_constant_rows,
     without_rows,
 )
-from lmsolve._geometry.region import ConicForm
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import EPS, Array
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.body import SPARE, Body
+from lmsolve._geometry.conic.lifted import SPARE, LiftedSet
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._geometry.region import Stencil
 from lmsolve._types import TINY, Array
@@ -13,53 +13,53 @@ _BATCH = 32
 _SAMPLE = 16
 
 
-def stencil(body: Body, x: Array, steps: Array) -> Stencil:
+def stencil(lifted_set: LiftedSet, x: Array, steps: Array) -> Stencil:
     """Probe at x if each probe fits one way or the other, and else from a little further in."""
-    w, n = body.lifted(x), body.n
-    moves = _along_equalities(body, steps)
-    inward = (body.anchors_near(w) or [body.anchor])[0] - w
+    w, n = lifted_set.lifted(x), lifted_set.n
+    moves = _along_equalities(lifted_set, steps)
+    inward = (lifted_set.interior_points_near(w) or [lifted_set.interior_point])[0] - w
     distance = (np.abs(inward[:n]) / np.where(steps > 0, steps, np.inf)).max(initial=1.0)
     base, fraction, hardest = w, 1.0, moves[:: len(moves) // _SAMPLE + 1]
     for shift in 2.0 ** np.arange(-1, 200):
         # A few probes rule out most bases cheaply.
-        if _signs(body, base, fraction * hardest).all():
-            signs = _signs(body, base, fraction * moves)
-            if signs.all() and (base is w or body.accepted(base) is not None):
-                whole = _signs(body, base, moves) if fraction < 1 else signs
+        if _signs(lifted_set, base, fraction * hardest).all():
+            signs = _signs(lifted_set, base, fraction * moves)
+            if signs.all() and (base is w or lifted_set.accepted(base) is not None):
+                whole = _signs(lifted_set, base, moves) if fraction < 1 else signs
                 lengths = np.where(whole, whole, fraction * signs)
                 return Stencil(base[:n].copy(), lengths[:, None] * moves[:, :n])
             hardest = moves[(signs == 0).nonzero()[0][:_SAMPLE]]
         # A far base costs accuracy as a short step does, so share the loss between them.
         fraction = min(1.0, np.sqrt(2.0 / shift), distance / shift)
-        base = body.clip(w + fraction * shift / distance * inward)
+        base = lifted_set.clip(w + fraction * shift / distance * inward)
     raise BackendError("The set is too thin to hold difference probes; pass `jac`.")
 
 
-def _signs(body: Body, base: Array, moves: Array) -> Array:
+def _signs(lifted_set: LiftedSet, base: Array, moves: Array) -> Array:
     """Return +1 for each move that fits, -1 if only its opposite does, and else 0."""
-    signs = _fit(body, base, moves).astype(float)
+    signs = _fit(lifted_set, base, moves).astype(float)
     blocked = signs == 0
-    signs[blocked] -= _fit(body, base, -moves[blocked])
+    signs[blocked] -= _fit(lifted_set, base, -moves[blocked])
     return signs
 
 
-def _fit(body: Body, base: Array, moves: Array) -> Array:
+def _fit(lifted_set: LiftedSet, base: Array, moves: Array) -> Array:
     fits = np.zeros(len(moves), dtype=bool)
     for start in range(0, len(moves), _BATCH):
         probes = base + moves[start : start + _BATCH]
-        safe = body.is_safe(body.auxiliaries.tightened(probes, 2 * SPARE), 0.5)
-        if not (body.auxiliaries.are_determined or safe.all()):
-            safe |= body.is_safe(probes, 0.5)
+        safe = lifted_set.is_safe(lifted_set.auxiliaries.tightened(probes, 2 * SPARE), 0.5)
+        if not (lifted_set.auxiliaries.are_determined or safe.all()):
+            safe |= lifted_set.is_safe(probes, 0.5)
         fits[start : start + _BATCH] = safe
     return fits
 
 
-def _along_equalities(body: Body, steps: Array) -> Array:
+def _along_equalities(lifted_set: LiftedSet, steps: Array) -> Array:
     """Return moves of w that keep the equalities, one for each variable of x that is free."""
-    system, n = body.system, body.n
+    system, n = lifted_set.system, lifted_set.n
     moves = np.eye(n, system.width)
     units = system.units_with(np.where(steps > 0, steps, steps.max() or 1.0))
-    rows = system.A[: body.cones.equalities].toarray() * units
+    rows = system.A[: lifted_set.cones.equalities].toarray() * units
     rows = np.vstack([rows, moves[steps <= 0]])
     if not len(rows):
         return moves * units

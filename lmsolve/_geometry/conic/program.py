@@ -19,7 +19,7 @@ _MOST_ITERATIONS = 100
 _BYTES_PER_BLOCK_ENTRY = 48
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     """Variables, slacks and multipliers."""
 
     p: Array
@@ -27,8 +27,8 @@ class Iterate(NamedTuple):
     z: Array
 
 
-class Run(NamedTuple):
-    iterate: Iterate
+class ClarabelRun(NamedTuple):
+    iterate: PrimalDual
     nit: int
     status: str
     has_point: bool  # Whether it approaches a solution, rather than a proof that there is none.
@@ -43,7 +43,7 @@ class Run(NamedTuple):
         return not self.solved and self.status != "CallbackTerminated"
 
 
-class Program:
+class ConicProgram:
     """Minimise ``p @ P @ p / 2 + q @ p`` with ``b - A @ p`` in the cones; P is an upper triangle.
 
     q may be replaced between runs.
@@ -70,7 +70,7 @@ class Program:
 
     def run(
         self, enough: Callable[[Any], bool] | None = None, maxiter: int = _MOST_ITERATIONS
-    ) -> Run:
+    ) -> ClarabelRun:
         """Iterate to full accuracy, or until `enough` accepts Clarabel's figures of progress."""
         careful = enough is None
 
@@ -107,7 +107,7 @@ class Program:
         parts = [np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z)]
         status = str(found.status)
         has_point = "Infeasible" not in status and np.isfinite(np.concatenate(parts)).all()
-        return Run(Iterate(*parts), found.iterations, status, bool(has_point))
+        return ClarabelRun(PrimalDual(*parts), found.iterations, status, bool(has_point))
 
     def _require_memory(self) -> None:
         # Rust aborts the process when an allocation fails.

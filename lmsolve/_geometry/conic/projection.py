@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.body import Body
 from lmsolve._geometry.conic.forms import without_rows
-from lmsolve._geometry.conic.newton import Newton
-from lmsolve._geometry.conic.program import Iterate, Run, diagonal_matrix
-from lmsolve._geometry.conic.scaling import Frame, System
+from lmsolve._geometry.conic.lifted import LiftedSet
+from lmsolve._geometry.conic.newton import NewtonPolish
+from lmsolve._geometry.conic.program import ClarabelRun, PrimalDual, diagonal_matrix
+from lmsolve._geometry.conic.scaling import ConicSystem, ScaledProgram
 from lmsolve._geometry.region import Projection
 from lmsolve._types import TINY, Array
 
@@ -31,9 +31,9 @@ _POLISHED_FROM = 1e-7  # From this gap, Newton's method is quicker than more of 
 class _View(NamedTuple):
     """A frame whose objective is half the squared distance, divided by `weight`."""
 
-    system: System
-    frame: Frame
-    newton: Newton
+    system: ConicSystem
+    frame: ScaledProgram
+    newton: NewtonPolish
     weight: float
 
 
@@ -47,11 +47,11 @@ class _Candidate(NamedTuple):
         return self.gap <= (accuracy * self.distance + 1e-22 * self.size) * self.size
 
 
-class Projecting:
-    def __init__(self, body: Body, maxiter: int | None) -> None:
-        self._body, self._maxiter, self._n = body, maxiter, body.n
-        self._standing: dict[System, tuple[float, _View]] = {}
-        self._relaxed = _without_bounds(body)
+class ConicProjector:
+    def __init__(self, lifted_set: LiftedSet, maxiter: int | None) -> None:
+        self._lifted_set, self._maxiter, self._n = lifted_set, maxiter, lifted_set.n
+        self._standing: dict[ConicSystem, tuple[float, _View]] = {}
+        self._relaxed = _without_bounds(lifted_set)
 
     def project(self, v: Array, eps: float) -> Projection:
         best, nit = None, 0
@@ -68,7 +68,7 @@ class Projecting:
 
     def _attempts(self, v: Array, eps: float) -> Iterator[tuple[_Candidate | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        body, left = self._body, self._maxiter or _MOST_ITERATIONS
+        lifted_set, left = self._lifted_set, self._maxiter or _MOST_ITERATIONS
         if self._relaxed is not None and eps > 0:
             # Bounds that never bind only slow Clarabel, and a gap over a larger set is a true one.
             view = self._standing_view(self._relaxed, v)
@@ -76,14 +76,17 @@ class Projecting:
                 run = self._run(view, v, left // 2, loose)
                 left -= run.nit
                 found = view.newton.restore(run.iterate) if run.has_point else None
-                inside = None if found is None else body.kept(view.frame.point(found.p))
+                inside = None if found is None else lifted_set.kept(view.frame.point(found.p))
                 if found is None or inside is None:
                     self._relaxed = None
                     yield None, run.nit
                 else:
                     yield self._bounded(view, v, found, inside), run.nit
-        standing = view = self._standing_view(body.system, v)
-        centre, loose = body.anchor, min(max(eps / view.weight, _POLISHED_FROM), _LOOSEST)
+        standing = view = self._standing_view(lifted_set.system, v)
+        centre, loose = (
+            lifted_set.interior_point,
+            min(max(eps / view.weight, _POLISHED_FROM), _LOOSEST),
+        )
         targets = [loose, loose / 30] if loose > _POLISHED_FROM else [loose]
         for attempt, target in enumerate([*targets, *[0.0] * 6], start=-len(targets)):
             if attempt >= 0:
@@ -102,21 +105,23 @@ class Projecting:
             if left <= 0:
                 return
 
-    def _finished(self, view: _View, rough: Iterate, target: float) -> Iterator[Iterate | None]:
+    def _finished(
+        self, view: _View, rough: PrimalDual, target: float
+    ) -> Iterator[PrimalDual | None]:
         """Yield the iterate without residuals, and polished; the one that suits comes first."""
         is_loose = target > _POLISHED_FROM
         if is_loose:
             yield view.newton.restore(rough)
-        inset = self._body.inset(view.frame.point(rough.p)) / view.frame.divisors
+        inset = self._lifted_set.inset(view.frame.point(rough.p)) / view.frame.divisors
         yield view.newton.polish(rough, inset, 3 if is_loose else 10)
         if not target:
             yield view.newton.restore(rough)
 
-    def _standing_view(self, system: System, v: Array) -> _View:
-        """Return a view from the anchor, which is kept for as long as its scale suits."""
-        centre = self._body.anchor
+    def _standing_view(self, system: ConicSystem, v: Array) -> _View:
+        """Return a view from the interior point, which is kept for as long as its scale suits."""
+        centre = self._lifted_set.interior_point
         length, size = float(np.abs(v - centre[: self._n]).max()) or 1.0, float(np.abs(v).max())
-        if 0 < size < 0.1 * length and self._body.is_safe(0 * centre, 0.0):
+        if 0 < size < 0.1 * length and self._lifted_set.is_safe(0 * centre, 0.0):
             return _view(system, 0 * centre, np.full(self._n, size), size)  # As at a cone's apex.
         if system not in self._standing or not 0.25 < length / self._standing[system][0] < 4:
             self._standing[system] = length, _view(system, centre, np.full(self._n, length), length)
@@ -124,16 +129,16 @@ class Projecting:
 
     def _next_view(self, v: Array, centre: Array, attempt: int) -> _View:
         """Return a view from the last answer: at the scale of the set, or of the distance."""
-        body, away = self._body, float(np.abs(v - centre[: self._n]).max()) + TINY
+        lifted_set, away = self._lifted_set, float(np.abs(v - centre[: self._n]).max()) + TINY
         if attempt == 1:
-            centre, units = body.anchor, body.own_units()
+            centre, units = lifted_set.interior_point, lifted_set.own_units()
         elif attempt == 4:
-            units = body.own_units(centre[: self._n])
+            units = lifted_set.own_units(centre[: self._n])
         else:
             units = np.full(self._n, max(away, 1e-9 * np.abs(v).max()))
-        return _view(body.system, centre, units, away)
+        return _view(lifted_set.system, centre, units, away)
 
-    def _run(self, view: _View, v: Array, maxiter: int, target: float) -> Run:
+    def _run(self, view: _View, v: Array, maxiter: int, target: float) -> ClarabelRun:
         frame, n = view.frame, self._n
         frame.program.q[:n] = (frame.centre[:n] - v) * frame.units[:n] / view.weight
         if not target:
@@ -144,12 +149,12 @@ class Projecting:
 
         return frame.program.run(enough, maxiter)
 
-    def _judged(self, view: _View, v: Array, found: Iterate) -> _Candidate:
-        return self._bounded(view, v, found, self._body.settled(view.frame.point(found.p)))
+    def _judged(self, view: _View, v: Array, found: PrimalDual) -> _Candidate:
+        return self._bounded(view, v, found, self._lifted_set.settled(view.frame.point(found.p)))
 
-    def _bounded(self, view: _View, v: Array, found: Iterate, w: Array) -> _Candidate:
+    def _bounded(self, view: _View, v: Array, found: PrimalDual, w: Array) -> _Candidate:
         """Bound the gap of the safe point w by the multipliers of an iterate near it."""
-        frame, body, n = view.frame, self._body, self._n
+        frame, lifted_set, n = view.frame, self._lifted_set, self._n
         x, to_scaled = w[:n], frame.units[:n] / view.weight
         pull = (v - x) * to_scaled
         residual = -(frame.program.At @ found.z)
@@ -159,16 +164,18 @@ class Projecting:
         gap = found.z @ (view.system.slack(w) / frame.divisors)
         if len(loose := (np.abs(residual) > noise).nonzero()[0]):
             # Only bounds can say how far y goes along what is left of the residual.
-            reach = body.clip(np.copysign(np.inf, residual))[loose] - w[loose]
+            reach = lifted_set.clip(np.copysign(np.inf, residual))[loose] - w[loose]
             gap += residual[loose] @ (reach / frame.units[loose])
             residual[loose] = 0.0
         gap = max(gap, 0.0) + np.abs(residual) @ (1 + np.abs(found.p))
-        distance, length, depth = (math.sqrt(d @ d) for d in (v - x, x, x - body.anchor[:n]))
+        distance, length, depth = (
+            math.sqrt(d @ d) for d in (v - x, x, x - lifted_set.interior_point[:n])
+        )
         size = length + min(max(depth, 1e-5 * distance), distance)
         return _Candidate(float(gap * view.weight), distance, x.copy(), size)
 
 
-def _view(system: System, centre: Array, x_units: Array, away: float) -> _View:
+def _view(system: ConicSystem, centre: Array, x_units: Array, away: float) -> _View:
     # Clarabel takes fewest iterations with a light objective on cones, a heavy one on rows.
     weight = 3.0 if system.cones.groups else 0.2
     weight *= float(x_units.max() * max(x_units.max(), away))
@@ -177,14 +184,14 @@ def _view(system: System, centre: Array, x_units: Array, away: float) -> _View:
     frame = system.frame(
         centre, system.units_with(x_units), diagonal_matrix(curvature), np.zeros(system.width)
     )
-    return _View(system, frame, Newton(frame.program), weight)
+    return _View(system, frame, NewtonPolish(frame.program), weight)
 
 
-def _without_bounds(body: Body) -> System | None:
+def _without_bounds(lifted_set: LiftedSet) -> ConicSystem | None:
     """Return the system less its bounds on x, if they make up much of it."""
-    system = body.system
-    dropped = body.is_bound & (np.diff(system.A[:, : body.n].indptr) > 0)
+    system = lifted_set.system
+    dropped = lifted_set.is_bound & (np.diff(system.A[:, : lifted_set.n].indptr) > 0)
     dropped[: system.cones.equalities] = False
     if dropped.all() or dropped.sum() < max(_MANY_BOUNDS, len(dropped) / 5):
         return None
-    return System(without_rows(system.form, dropped), body.n)
+    return ConicSystem(without_rows(system.form, dropped), lifted_set.n)

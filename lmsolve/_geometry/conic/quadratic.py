@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.anchoring import find_body
-from lmsolve._geometry.conic.newton import Newton
-from lmsolve._geometry.conic.program import Iterate
+from lmsolve._geometry.conic.facial_reduction import with_interior
+from lmsolve._geometry.conic.newton import NewtonPolish
+from lmsolve._geometry.conic.program import PrimalDual
 from lmsolve._geometry.conic.region import ConicRegion
-from lmsolve._geometry.conic.scaling import Frame
+from lmsolve._geometry.conic.scaling import ScaledProgram
 from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array, Matrix
 
@@ -42,9 +42,9 @@ class QuadraticMinimiser:
             raise TypeError(f"The set ({region.route}) has no conic form.")
         self._region = region
         if isinstance(region, ConicRegion):
-            self.body = region.body
+            self.lifted_set = region.lifted_set
         else:
-            self.body = find_body(form, region.polyhedron)
+            self.lifted_set = with_interior(form, region.polyhedron)
         self._multipliers: Array | None = None
 
     def minimise(
@@ -64,7 +64,7 @@ class QuadraticMinimiser:
         """
         if not gradient.any():
             return QuadraticSolution(x, np.zeros(len(x)), 0, 0.0, True)
-        model = _Model(self.body.lifted(x), scale, hessian, gradient, accuracy)
+        model = _Model(self.lifted_set.lifted(x), scale, hessian, gradient, accuracy)
         best, nit = None, 0
         for found, spent in self._attempts(model, size, attempts):
             nit += spent
@@ -77,19 +77,19 @@ class QuadraticMinimiser:
         return best._replace(nit=nit)
 
     def member(self, x: Array) -> Array:
-        """Return a point of the body as the region wants it, whose margins may differ."""
+        """Return a point of the lifted set as the region wants it, whose margins may differ."""
         return x if isinstance(self._region, ConicRegion) else self._region.settle(x)
 
     def _attempts(
         self, model: _Model, size: float, attempts: int
     ) -> Iterator[tuple[QuadraticSolution | None, int]]:
         """Yield ever more careful answers, each with the iterations that it took."""
-        body, n = self.body, len(model.scale)
-        upper = _upper_triangle(model.hessian, body.system.width)
+        lifted_set, n = self.lifted_set, len(model.scale)
+        upper = _upper_triangle(model.hessian, lifted_set.system.width)
         force = float(np.abs(model.gradient).max())
         extent = float(np.abs(model.scale * model.start[:n]).max())
         # A curved boundary cannot be magnified without limit.
-        least = (1e-3 if body.cones.groups else 1e-7) * extent
+        least = (1e-3 if lifted_set.cones.groups else 1e-7) * extent
         length = max(size / np.sqrt(n), least) or force
         rough = max(model.accuracy, 1e-5)  # From here, polishing is quicker than Clarabel.
 
@@ -101,21 +101,25 @@ class QuadraticMinimiser:
             # Where the set is far narrower in some variables than the step, its own units serve.
             lengths = np.full(n, length)
             if attempt in (2, 4):
-                lengths = model.scale * body.own_units(model.start[:n] if attempt == 2 else None)
+                lengths = model.scale * lifted_set.own_units(
+                    model.start[:n] if attempt == 2 else None
+                )
             frame, weight = self._frame(model, upper, lengths)
-            program, newton = frame.program, Newton(frame.program)
+            program, newton = frame.program, NewtonPolish(frame.program)
             if attempt == 0 and self._multipliers is not None:
-                guess = Iterate(
+                guess = PrimalDual(
                     0 * program.q, program.b, self._multipliers * frame.divisors / weight
                 )
-                exact = newton.polish(guess, body.inset(model.start) / frame.divisors, steps=5)
+                exact = newton.polish(
+                    guess, lifted_set.inset(model.start) / frame.divisors, steps=5
+                )
                 yield exact and self._judged(model, frame, weight, exact), 1
             run = program.run(None if attempt else enough)
             yield None, run.nit
             if not run.has_point:
                 length = max(1e3 * length, extent)
                 continue
-            inset = body.inset(frame.point(run.iterate.p)) / frame.divisors
+            inset = lifted_set.inset(frame.point(run.iterate.p)) / frame.divisors
             if model.accuracy < 1e-3 or attempt:
                 exact = newton.polish(run.iterate, inset)
                 yield exact and self._judged(model, frame, weight, exact), 0
@@ -125,9 +129,11 @@ class QuadraticMinimiser:
             moved = np.abs(lengths * run.iterate.p[:n]).max()
             length = max(moved, extent if attempt else max(least, 1e-4 * length)) or force
 
-    def _frame(self, model: _Model, upper: sp.csc_array, lengths: Array) -> tuple[Frame, float]:
+    def _frame(
+        self, model: _Model, upper: sp.csc_array, lengths: Array
+    ) -> tuple[ScaledProgram, float]:
         """Return the program in steps of `lengths`, and the number that divides its objective."""
-        system, n = self.body.system, len(lengths)
+        system, n = self.lifted_set.system, len(lengths)
         weight = float(
             (lengths * np.maximum(upper.diagonal()[:n] * lengths, np.abs(model.gradient))).max()
         )
@@ -138,11 +144,11 @@ class QuadraticMinimiser:
         return system.frame(model.start, system.units_with(lengths / model.scale), P, q), weight
 
     def _judged(
-        self, model: _Model, frame: Frame, weight: float, found: Iterate
+        self, model: _Model, frame: ScaledProgram, weight: float, found: PrimalDual
     ) -> QuadraticSolution:
         """Settle an iterate, and compare it with the Lagrangian's lower bound."""
-        body, program, n = self.body, frame.program, len(model.scale)
-        start, w = model.start[:n], body.settled(frame.point(found.p))
+        lifted_set, program, n = self.lifted_set, frame.program, len(model.scale)
+        start, w = model.start[:n], lifted_set.settled(frame.point(found.p))
         x = self.member(w[:n].copy())
         p = model.scale * (x - start)
         value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
@@ -152,12 +158,14 @@ class QuadraticMinimiser:
         lagrangian -= found.z @ (program.b - program.A @ found.p)
         errors = weight * np.abs(program.dual_residual(found.p, found.z))
         gap = max(float(value - weight * lagrangian + errors @ (np.abs(found.p) + 1e-3)), 0.0)
-        doubt = float(errors[n:] @ ((np.abs(w) + np.abs(body.anchor)) / frame.units)[n:])
+        doubt = float(
+            errors[n:] @ ((np.abs(w) + np.abs(lifted_set.interior_point)) / frame.units)[n:]
+        )
         self._multipliers = multipliers = found.z * weight / frame.divisors
         normal = (program.At @ found.z)[:n] * weight / (frame.units[:n] * model.scale)
         # The room that is kept for rounding has a price that no solver can avoid.
-        terms = EPS * float(np.abs(multipliers) @ body.system.sizes(w))
-        gap = max(gap - 4 * abs(float(multipliers @ body.inset(w))) - 16 * terms, 0.0)
+        terms = EPS * float(np.abs(multipliers) @ lifted_set.system.sizes(w))
+        gap = max(gap - 4 * abs(float(multipliers @ lifted_set.inset(w))) - 16 * terms, 0.0)
         converged = bool(gap <= 100 * terms + 1.3 * EPS * weight - model.accuracy * value)
         return QuadraticSolution(x, normal, 0, gap, converged, doubt)
 

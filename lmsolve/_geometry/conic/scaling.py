@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from lmsolve._geometry.conic.balance import Balance, by_block, natural_fit, with_constants
 from lmsolve._geometry.conic.cones import Cones, in_order
 from lmsolve._geometry.conic.forms import linear_part
-from lmsolve._geometry.conic.program import Program
+from lmsolve._geometry.conic.program import ConicProgram
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import ConicForm
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
 
-class Frame(NamedTuple):
+class ScaledProgram(NamedTuple):
     """A program in p, where ``[x, u] = centre + units * p`` and rows are divided by `divisors`."""
 
-    program: Program
+    program: ConicProgram
     centre: Array
     units: Array
     divisors: Array
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
         return self.centre + self.units * p
 
 
-class System:
+class ConicSystem:
     """A conic form on n variables and their auxiliaries, which together make a point w."""
 
     def __init__(self, form: ConicForm, n: int) -> None:
@@ -68,7 +68,7 @@ class System:
         """Return units of w that start with `x_units`."""
         return x_units if self.width == self.n else self._balance.fit(x_units)[0]
 
-    def frame(self, centre: Array, units: Array, P: sp.csc_array, q: Array) -> Frame:
+    def frame(self, centre: Array, units: Array, P: sp.csc_array, q: Array) -> ScaledProgram:
         """Return the program with this objective in p, and no entry of A or b above 1."""
         A, slack = self.form.A, self.slack(centre)
         entries, divisors = A.data * units[self._column], np.abs(slack)
@@ -76,4 +76,6 @@ class System:
         divisors = self.cones.largest(divisors)
         divisors[divisors == 0] = 1.0
         scaled = sp.csc_array((entries / divisors[self._row], A.indices, A.indptr), shape=A.shape)
-        return Frame(Program(P, q, scaled, slack / divisors, self.cones), centre, units, divisors)
+        return ScaledProgram(
+            ConicProgram(P, q, scaled, slack / divisors, self.cones), centre, units, divisors
+        )

@@ -1,143 +1,130 @@
-"""A box cut by one row: ``lb <= x <= ub`` and ``lower <= a @ x <= upper``, with no zero in a."""
+"""A box cut by rows that share no variable, such as one simplex or many, projected in one call."""
 
-from bisect import bisect_left
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from lmsolve._errors import InfeasibleError
-from lmsolve._types import Array
+from lmsolve._shapes.simplex import onto_simplex
+from lmsolve._types import Array, inner
 
-_SWEEPS = 12  # Variable fixing is quadratic at worst, so after this much work a sort takes over.
+_AT_LIMIT = 1e-13  # Relative to a row's terms.
 
 
-class CutBox:
-    def __init__(self, a: Array, lower: float, upper: float, lb: Array, ub: Array) -> None:
-        # A power of two scales without rounding, and keeps a @ a in range.
-        unit = np.ldexp(1.0, np.frexp(np.abs(a).max())[1] - 1)
-        self.a, self.lower, self.upper = a / unit, lower / unit, upper / unit
-        self.lb, self.ub = lb, ub
-        # The corners of the box at which the row is least and greatest.
-        self._least, self._greatest = np.where(a > 0, lb, ub), np.where(a > 0, ub, lb)
+class CutBoxes:
+    """``lb <= x <= ub``, and for each row ``lower <= sum(a * x[column]) <= upper``.
+
+    `row`, `column` and `a` list the nonzero entries, row by row.
+    """
+
+    def __init__(
+        self, row: Array, column: Array, a: Array, lower: Array, upper: Array, lb: Array, ub: Array
+    ) -> None:
+        self._row, self._count, self.lb, self.ub = row, len(lower), lb, ub
+        is_run = column[-1] - column[0] == len(column) - 1 and (np.diff(column) == 1).all()
+        self._column = slice(column[0], column[-1] + 1) if is_run else column
+        # A power of two scales without rounding, and keeps the sums of squares in range.
+        largest = np.maximum.reduceat(np.abs(a), row.searchsorted(np.arange(self._count)))
+        self.units = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+        self._a = a / self._spread(self.units, row)
+        self._lower, self._upper = lower / self.units, upper / self.units
+
+    def _sums(self, a: Array, v: Array, row: Array) -> Array:
+        return np.array([inner(a, v)]) if self._count == 1 else np.bincount(row, a * v, self._count)
+
+    def _spread(self, values: Array, row: Array) -> Array:
+        return values if self._count == 1 else values[row]
 
     @cached_property
-    def _is_simplex(self) -> bool:
-        a = self.a
-        if a[0] < 0 or np.count_nonzero(self.lb) or np.count_nonzero(a != a[0]):
+    def _are_like_simplices(self) -> bool:
+        a, lengths = self._a, np.bincount(self._row)
+        if a[0] < 0 or np.count_nonzero(self.lb[self._column]) or np.count_nonzero(a != a[0]):
             return False
-        return bool(a[0] * self.ub.min() >= self.upper)
+        is_uncapped = a[0] * self.ub[self._column].min() >= self._upper.max()
+        return bool(is_uncapped and (lengths == lengths[0]).all())
 
     def is_empty(self) -> bool:
-        least, greatest = self.a * self._least, self.a * self._greatest
-        return bool(
-            least.sum() - self.upper > 1e-13 * np.abs(least).sum()
-            or self.lower - greatest.sum() > 1e-13 * np.abs(greatest).sum()
-        )
+        a, lb, ub = self._a, self.lb[self._column], self.ub[self._column]
+        for corner, excess in (
+            (np.where(a > 0, lb, ub), lambda sums: sums - self._upper),
+            (np.where(a > 0, ub, lb), lambda sums: self._lower - sums),
+        ):
+            if np.isinf(corner).all():
+                continue
+            sizes = self._sums(np.abs(a), np.abs(corner), self._row)
+            with np.errstate(invalid="ignore"):
+                if (excess(self._sums(a, corner, self._row)) > _AT_LIMIT * sizes).any():
+                    return True
+        return False
 
-    def require_points(self) -> None:
-        if self.is_empty():
-            raise InfeasibleError(
-                "The set is empty: a sum or linear row cannot reach its limit within the bounds."
-            )
-
-    def project(self, v: Array) -> tuple[Array, float]:
-        """Return the nearest point, ``clip(v - t * a)``, and t."""
-        x = np.minimum(np.maximum(v, self.lb), self.ub)
-        product = self.a @ x
-        if self.lower <= product <= self.upper:
-            return x, 0.0
-        target = self.upper if product > self.upper else self.lower
-        if self._is_simplex and target > 0:
-            x = onto_simplex(v, target / self.a[0])
-            top = x.argmax()
-            return x, float((v[top] - x[top]) / self.a[0])
+    def project(self, point: Array) -> tuple[Array, Array]:
+        """Return the nearest point, ``clip(point - t * a / units)``, and each row's t."""
+        nearest = np.minimum(np.maximum(point, self.lb), self.ub)
+        v, x, row, a = point[self._column], nearest[self._column], self._row, self._a
+        products, t = self._sums(a, x, row), np.zeros(self._count)
+        target = np.minimum(np.maximum(products, self._lower), self._upper)
+        is_cut = (products != target) | (self._lower == self._upper)
+        if not np.count_nonzero(products != target):
+            return nearest, t
+        if self._are_like_simplices and target.min() > 0:
+            table, each = v.reshape(self._count, -1), np.arange(self._count)
+            cut = onto_simplex(table, target / a[0])
+            top = cut.argmax(axis=1)
+            nearest[self._column] = np.where(is_cut[:, None], cut, x.reshape(cut.shape)).ravel()
+            return nearest, (table[each, top] - cut[each, top]) / a[0] * is_cut
         # Bitran and Hax's variable fixing: solve without the bounds, and those variables that
         # overshoot on the heavier side are on their bounds in the answer too.
-        free, a, lb, ub = np.arange(len(v)), self.a, self.lb, self.ub
-        budget = _SWEEPS * len(v) + 1000
-        while True:
-            budget -= len(free)
-            squared_norm = a @ a
-            t = (a @ v - target) / squared_norm
-            on_plane = v - t * a
-            on_plane -= (a @ on_plane - target) / squared_norm * a  # A far v cancels above.
-            clipped = np.minimum(np.maximum(on_plane, lb), ub)
-            overshoot = a * (clipped - on_plane)
-            x[free] = clipped
-            total = overshoot.sum()
-            left = (overshoot <= 0 if total > 0 else overshoot >= 0).nonzero()[0]
-            if total == 0 or len(left) in (0, len(free)):
-                return x, float(t)
-            if budget < 0:
-                clipped, left = _by_bisection(v, a, lb, ub, target)
-                x[free], budget = clipped, budget + _SWEEPS * len(x)
-                if len(left) == 0:
-                    return x, float(t)
-            clipped[left] = 0.0
-            target -= a @ clipped
-            free, v, a, lb, ub = free[left], v[left], a[left], lb[left], ub[left]
+        free, lb, ub = np.arange(len(v)), self.lb[self._column], self.ub[self._column]
+        left = slice(None) if is_cut.all() else is_cut[row].nonzero()[0]
+        while len(free := free[left]):
+            v, a, lb, ub, row = v[left], a[left], lb[left], ub[left], row[left]
+            squares = self._sums(a, a, row)
+            is_live, squares = squares > 0, squares + (squares == 0)
+            t = np.where(is_live, (self._sums(a, v, row) - target) / squares, t)
+            on_plane = v - self._spread(t, row) * a
+            # A far v cancels above.
+            on_plane -= self._spread((self._sums(a, on_plane, row) - target) / squares, row) * a
+            x[free] = clipped = np.minimum(np.maximum(on_plane, lb), ub)
+            overshoot = clipped - on_plane
+            heavier = np.sign(self._sums(a, overshoot, row))
+            is_fixed = self._spread(heavier, row) * a * overshoot > 0
+            target = target - self._sums(a, clipped * is_fixed, row)
+            left = (~is_fixed & self._spread(heavier != 0, row)).nonzero()[0]
+            if len(left) == len(free):
+                break
+        nearest[self._column] = x
+        return nearest, t
 
-    def minimize_linear(self, c: Array) -> Array | None:
-        """Solve the continuous knapsack problem; return None if the box is too open for that."""
-        least, greatest = self._finite_corners()
-        if not (np.isfinite(least).all() and np.isfinite(greatest).all()):
-            return None
-        prices = c / self.a
-        order = np.argsort(prices)
-        gains = (self.a * (greatest - least))[order]
-        floor = self.a @ least
-        wanted = min(max(gains[prices[order] < 0].sum(), self.lower - floor), self.upper - floor)
-        reached = np.cumsum(gains)
-        k = min(int(np.searchsorted(reached, wanted)), len(c) - 1)
-        x = least.copy()
-        x[order[:k]] = greatest[order[:k]]
-        x[order[k]] += (wanted - (reached[k - 1] if k else 0.0)) / self.a[order[k]]
-        return np.clip(x, self.lb, self.ub)
+    def _room(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return each row's room below and above, and the rounding of its sum."""
+        v = x[self._column]
+        products = self._sums(self._a, v, self._row)
+        rounding = _AT_LIMIT * self._sums(np.abs(self._a), np.abs(v), self._row)
+        return products - self._lower, self._upper - products, rounding
 
-    def rough_projection(self, v: Array) -> Array:
-        """Clip v, and shrink it toward a corner of the box until the row holds."""
-        x = np.clip(v, self.lb, self.ub)
-        product = self.a @ x
-        if self.lower <= product <= self.upper:
-            return x
-        target = min(max(product, self.lower), self.upper)
-        corner = self._finite_corners()[int(product < target)]
-        if not np.isfinite(corner).all() or self.a @ corner == product:
-            return self.project(v)[0]
-        # Start from the nearer end, or the sum cancels.
-        near, far = (
-            (x, corner) if abs(target - product) < abs(target - self.a @ corner) else (corner, x)
-        )
-        return near + (target - self.a @ near) / (self.a @ far - self.a @ near) * (far - near)
+    def is_cut(self, x: Array) -> bool:
+        """Whether x is beyond an inequality."""
+        if (is_equality := self._lower == self._upper).all():
+            return False
+        below, above, rounding = self._room(x)
+        return bool(((np.minimum(below, above) < -rounding) & ~is_equality).any())
 
-    def _finite_corners(self) -> tuple[Array, Array]:
-        """Return the extreme corners, with infinite bounds replaced by those the row implies."""
-        least, greatest = self._least, self._greatest
-        if np.isfinite(least).all():
-            implied = least + (self.upper - self.a @ least) / self.a
-            return least, np.where(np.isfinite(greatest), greatest, implied)
-        if np.isfinite(greatest).all():
-            implied = greatest + (self.lower - self.a @ greatest) / self.a
-            return np.where(np.isfinite(least), least, implied), greatest
-        return least, greatest
+    def is_held(self, x: Array, t: Array) -> Array:
+        """Return which rows are at the limit that the multipliers t press on."""
+        if (is_equality := self._lower == self._upper).all():
+            return is_equality
+        below, above, rounding = self._room(x)
+        return is_equality | ((t > 0) & (above <= rounding)) | ((t < 0) & (below <= rounding))
 
+    def tangent(self, is_free: Array, is_held: Array) -> Callable[[Array], Array]:
+        """Return the projection on the moves of the free variables that keep the held rows."""
+        a, row = self._a * is_free[self._column], self._row
+        squares = self._sums(a, a, row)
+        weights = is_held / (squares + (squares == 0))
 
-def _by_bisection(v: Array, a: Array, lb: Array, ub: Array, target: float) -> tuple[Array, Array]:
-    """Return a point with the same bounds active as the projection, and the other variables."""
-    kinks = np.concatenate([(v - lb) / a, (v - ub) / a])
-    kinks = np.unique(kinks[np.isfinite(kinks)])
-    far = 1 + 2 * np.abs(kinks).max()
-    kinks = np.concatenate([[-far], kinks, [far]])
-    k = bisect_left(kinks, -target, 1, len(kinks) - 1, key=lambda t: -a @ (v - t * a).clip(lb, ub))
-    x = (v - 0.5 * (kinks[k - 1] + kinks[k]) * a).clip(lb, ub)
-    return x, np.flatnonzero((lb < x) & (x < ub))
+        def project(v: Array) -> Array:
+            v = v * is_free
+            v[self._column] -= self._spread(weights * self._sums(a, v[self._column], row), row) * a
+            return v
 
-
-def onto_simplex(v: Array, total: float) -> Array:
-    """Return the nearest x with ``x >= 0`` and ``sum(x) == total``, for a positive total."""
-    shifted = v - v.max()  # Exact for the entries that stay positive, however far v is.
-    floor = max(-total, (shifted.sum() - total) / len(v))  # The threshold is at least this.
-    top = np.sort(shifted.compress(shifted >= floor * (1 + 1e-9)))[::-1]
-    count = ((top.cumsum() - total) / np.arange(1, len(top) + 1)).argmax() + 1
-    shifted -= (top[:count].sum() - total) / count
-    return np.maximum(shifted, 0.0, out=shifted)
+        return project

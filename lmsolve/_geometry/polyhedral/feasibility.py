@@ -7,18 +7,17 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.polyhedral import local
 from lmsolve._geometry.polyhedral.layout import Layout
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import NOT_FINITE
-from lmsolve._types import EPS, TINY, Array, Matrix
+from lmsolve._types import EPS, EQUALITY_PROMISE, TINY, Array, Matrix
 
 SPARE = 1.5 * EPS  # An inequality is safe this far inside, and a repair aims `AIM` inside.
 AIM = 4 * EPS
-EQUALITY_PROMISE = 1e-12
 EQUALITY_TOLERANCE = 2e-13
 
 
@@ -36,8 +35,12 @@ class Feasibility:
         return layout
 
     def contains(self, x: Array) -> bool:
-        """Whether x, which is within the bounds, keeps the rows."""
-        excess = self._p.excess(x)
+        p = self._p
+        if np.count_nonzero((p.lb <= x) & (x <= p.ub) & np.isfinite(x)) < len(x):
+            return False
+        if not p.has_rows:
+            return True
+        excess = p.excess(x)
         if not np.count_nonzero(excess > 0):
             return True
         allowance = EQUALITY_PROMISE * self._sizes(x)
@@ -49,8 +52,13 @@ class Feasibility:
         return True
 
     def settle(self, x: Array) -> Array:
-        """Return a safe point next to x, which is within the bounds."""
-        x = self._twinned(x)
+        """Return a safe point next to x; x itself, with no copy, if it is safe as it is."""
+        clipped = self._p.clip(x)
+        if np.count_nonzero(clipped != x):
+            x = clipped
+        if not self._p.has_rows:
+            return x
+        x = self.twinned(x)
         if self._is_safe(x):
             return x
         if not np.isfinite(x).all():
@@ -89,7 +97,7 @@ class Feasibility:
     def _may_have_twins(self) -> bool:
         return bool(np.count_nonzero(self._p.lower[self._p.is_equality] == 0))
 
-    def _twinned(self, x: Array) -> Array:
+    def twinned(self, x: Array) -> Array:
         """Make entries that must be equal exactly so, as users expect of a symmetric matrix."""
         if not self._may_have_twins:
             return x
@@ -114,7 +122,7 @@ class Feasibility:
     def _moved(self, x: Array, step: Array) -> Array:
         moved = x + step
         moved[np.abs(moved) < 1e-11 * np.abs(step)] = 0.0  # Only an exact 0 meets rows at an apex.
-        return self._tied(self._twinned(self._p.clip(moved)))
+        return self._tied(self.twinned(self._p.clip(moved)))
 
     def _with_margins(self, x: Array) -> Array | None:
         if self._is_safe(x):
@@ -144,7 +152,10 @@ class Feasibility:
             change = (np.maximum(below, 0.0) - np.maximum(above, 0.0))[rows]
             if (np.abs(change) > len(x) * divisors).any():
                 return None
-            step = weights * _least_norm_solution(scaled, change / divisors)
+            try:
+                step = weights * _least_norm_solution(scaled, change / divisors)
+            except BackendError:
+                return None
             if not (np.abs(step) <= 1e5 * worst * np.abs(x)).all():
                 return None
             x = self._moved(x, step)
@@ -167,9 +178,9 @@ class Feasibility:
             found = local.least_norm(around)
             if found is None:
                 return None
-            if hold_bounds and np.abs(found.x).max() > 1e4 * around.violation(np.zeros(len(x))):
+            if hold_bounds and np.abs(found).max() > 1e4 * around.violation(np.zeros(len(x))):
                 return None
-            x = self._moved(x, units * found.x)
+            x = self._moved(x, units * found)
             if self._is_safe(x):
                 return x
         return None
@@ -183,7 +194,7 @@ class Feasibility:
             units = self._balanced_units if attempt % 2 else self._natural_units(x)
             around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 4)
             if (found := local.least_norm(around)) is not None:
-                x = self._moved(x, units * found.x)
+                x = self._moved(x, units * found)
             elif attempt % 2:
                 units = units * around.violation(np.zeros(len(x)))
                 around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 2)
@@ -227,11 +238,4 @@ def _least_norm_solution(rows: Matrix, change: Array) -> Array:
         gram = rows @ rows.T
         gram.flat[:: k + 1] += 1e-12 * (1.0 + gram.diagonal())
         return np.linalg.solve(gram, change) @ rows
-    import qdldl
-
-    system = sp.block_array([[sp.eye_array(n), rows.T], [None, -1e-11 * sp.eye_array(k)]])
-    try:
-        factors = qdldl.Solver(sp.csc_matrix(system), upper=True)
-    except (RuntimeError, ValueError):  # A pivot cancelled; a zero step hands over to a program.
-        return np.zeros(n)
-    return factors.solve(np.concatenate([np.zeros(n), change]))[:n]
+    return Equalities(rows, change, np.ones(n)).nearest(np.zeros(n))

@@ -72,11 +72,16 @@ class Layout:
         return chains, lone.nonzero()[0].tolist(), tangled.nonzero()[0]
 
     @cached_property
-    def twins(self) -> tuple[Array, Array]:
-        """The two variables of each row that says ``x[i] == x[j]``."""
+    def twin_rows(self) -> Array:
+        """The rows that say ``x[i] == x[j]``."""
         p = self._polyhedron
-        first = self._starts[:-1][(self._lengths == 2) & (p.lower == 0) & (p.upper == 0)]
-        first = first[self._value[first] == -self._value[first + 1]]
+        rows = np.flatnonzero((self._lengths == 2) & (p.lower == 0) & (p.upper == 0))
+        return rows[self._value[self._starts[rows]] == -self._value[self._starts[rows] + 1]]
+
+    @cached_property
+    def twins(self) -> tuple[Array, Array]:
+        """The two variables of each of `twin_rows`."""
+        first = self._starts[self.twin_rows]
         return self._column[first], self._column[first + 1]
 
     def row(self, index: int) -> tuple[Array, Array]:

@@ -4,12 +4,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
-from lmsolve._geometry.polyhedral.cut_box import CutBox
+from lmsolve._geometry.polyhedral.cut_box import CutBoxes
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.dense import as_array
-from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp
+from lmsolve._linalg.dense_qp import solve_dense_qp
+from lmsolve._linalg.sparse_qp import solve_sparse_qp
 from lmsolve._types import Array, Matrix
 
+_FAR = 1e7
 INFEASIBLE = 2  # A status of scipy.optimize.milp.
 
 
@@ -54,14 +56,14 @@ def suits_daqp(p: Polyhedron) -> bool:
     return n <= 300 and m <= 3000
 
 
-def least_norm(p: Polyhedron) -> QPSolution | None:
+def least_norm(p: Polyhedron) -> Array | None:
     """Return the point of p nearest the origin, or None if the solver finds none."""
     lower, upper = np.concatenate([p.lb, p.lower]), np.concatenate([p.ub, p.upper])
     n, distance = len(p.lb), max(lower.max(), -upper.min())
     if (lower > upper).any():
         return None
     if distance <= 0:
-        return QPSolution(np.zeros(n), np.zeros(len(lower)), 0)
+        return np.zeros(n)
     if len(p.lower) <= 1:
         return _least_norm_by_formula(p)
     lower, upper = lower / distance, upper / distance
@@ -73,51 +75,34 @@ def least_norm(p: Polyhedron) -> QPSolution | None:
             width = 1e-13 * (lower == upper)
             found = solve_dense_qp(np.eye(n), np.zeros(n), rows, lower - width, upper + width)
     else:
-        found = _least_norm_by_clarabel(p.rows, lower, upper)
-    if found is None:
-        return None
-    return QPSolution(found.x * distance, found.multipliers * distance, found.nit)
+        # Far sides spoil an interior-point method's scaling, and callers check the answer.
+        lower[lower < -_FAR], upper[upper > _FAR] = -np.inf, np.inf
+        found = solve_sparse_qp(sp.eye_array(n), np.zeros(n), p.rows, lower, upper)
+    return None if found is None else found.x * distance
 
 
-def _least_norm_by_formula(p: Polyhedron) -> QPSolution | None:
+def _least_norm_by_formula(p: Polyhedron) -> Array | None:
     z = p.clip(np.zeros(len(p.lb)))
-    _, variables, a = p.entries
+    row, variables, a = p.entries
     if len(a) == 0:
-        return None if p.violation(z) > 0 else QPSolution(z, np.append(-z, p.products(z)), 0)
-    cut = CutBox(a, p.lower[0], p.upper[0], p.lb[variables], p.ub[variables])
-    if cut.is_empty():
-        return None
-    z[variables], t = cut.project(np.zeros(len(a)))
-    multipliers = np.append(-z, t * cut.a[0] / a[0])
-    multipliers[variables] -= t * cut.a
-    return QPSolution(z, multipliers, 0)
+        return None if p.violation(z) > 0 else z
+    cut = CutBoxes(row, variables, a, p.lower, p.upper, p.lb, p.ub)
+    return None if cut.is_empty() else cut.project(np.zeros(len(z)))[0]
 
 
-def _least_norm_by_clarabel(rows: Matrix, lower: Array, upper: Array) -> QPSolution | None:
-    import clarabel
-
-    n = rows.shape[1]
-    stacked = sp.vstack([sp.eye_array(n), sp.csr_array(rows)], format="csr")
-    is_equality = lower == upper
-    far = 1e7  # Such sides spoil an interior-point method's scaling, and callers check the answer.
-    equal = np.flatnonzero(is_equality)
-    above = np.flatnonzero(~is_equality & (upper < far))
-    below = np.flatnonzero(~is_equality & (lower > -far))
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    found = clarabel.DefaultSolver(
-        sp.eye_array(n, format="csc"),
-        np.zeros(n),
-        sp.vstack([stacked[equal], stacked[above], -stacked[below]], format="csc"),
-        np.concatenate([upper[equal], upper[above], -lower[below]]),
-        [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))],
-        settings,
-    ).solve()
-    if str(found.status) not in ("Solved", "AlmostSolved"):
-        return None
-    signs = np.repeat([1.0, -1.0], [len(equal) + len(above), len(below)])
-    multipliers = np.bincount(np.concatenate([equal, above, below]), signs * found.z, len(lower))
-    return QPSolution(np.array(found.x), multipliers, found.iterations)
+def vertex(c: Array, p: Polyhedron, member: Array) -> Array | None:
+    """Return a point of p that minimises ``c @ x``, to HiGHS's tolerance."""
+    units = balanced_units(p)
+    around, _ = magnified(p, np.zeros(len(units)), units)
+    sides = np.abs(np.concatenate([around.lb, around.ub, around.lower, around.upper]))
+    if len(sides := sides[np.isfinite(sides) & (sides > 0)]):
+        # HiGHS's tolerances assume that a typical side is at a distance of 1.
+        units = units * np.quantile(sides, 0.25, method="lower")
+    costs = c * units
+    found = linear_program(
+        1e4 * costs / (np.abs(costs).max() or 1.0), magnified(p, member, units)[0]
+    )
+    return member + units * found.x if found.success else None
 
 
 def linear_program(c: Array, p: Polyhedron) -> OptimizeResult:

@@ -18,7 +18,7 @@ def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil |
     Return None if p is too thin at x, in units of the steps, for a small program to find room.
     """
     p = region.polyhedron
-    offsets = _along_equalities(p, x, steps)
+    offsets = along_equalities(p, x, steps)
     blocked = _leaves(p, margins, x, offsets)
     if not blocked.any():
         return Stencil(x, offsets)
@@ -70,7 +70,7 @@ def make_room(region: Region, x: Array, offsets: Matrix) -> tuple[Array, float] 
         if roomy.violation(shift) > 0:
             if (found := local.least_norm(roomy)) is None:
                 continue
-            shift = found.x
+            shift = found
         # A far base costs accuracy as a short step does, so share the loss between them.
         for share in (np.sqrt(2.0 / max(2.0, np.abs(shift).max())), 1.0):
             base = region.settle(x + share * units * shift)
@@ -101,7 +101,7 @@ def _around(p: Polyhedron, x: Array, steps: Array) -> tuple[Polyhedron, Array, A
     return Polyhedron(lb, ub, rows, lower, upper), units, divisors
 
 
-def _along_equalities(p: Polyhedron, x: Array, steps: Array) -> Array:
+def along_equalities(p: Polyhedron, x: Array, steps: Array) -> Array:
     """Return a probe for each free variable, in which the basic variables keep the equalities."""
     moving, flat = steps.nonzero()[0], p.is_equality
     if not (np.count_nonzero(flat) and len(moving)):

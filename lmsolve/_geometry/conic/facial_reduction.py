@@ -1,32 +1,32 @@
-"""Turn a conic form into a body, or prove that it is empty."""
+"""Turn a conic form into a set with an interior point, or prove that it is empty."""
 
 import numpy as np
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.conic.balance import with_even_cones
-from lmsolve._geometry.conic.body import Body
 from lmsolve._geometry.conic.cones import in_order
 from lmsolve._geometry.conic.forms import EMPTY, without_constant_rows
 from lmsolve._geometry.conic.interior import ROOMY, Deepest, deepest, on_face
-from lmsolve._geometry.conic.scaling import System
+from lmsolve._geometry.conic.lifted import LiftedSet
+from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import ConicForm
+from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
 _MOST_REDUCTIONS = 12
 
 
-def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
-    """Return the body of a form; raise `InfeasibleError` if it is empty."""
-    system = System(with_even_cones(in_order(without_constant_rows(form))), len(polyhedron.lb))
+def with_interior(form: ConicForm, polyhedron: Polyhedron) -> LiftedSet:
+    """Return the set of a form; raise `InfeasibleError` if it is empty."""
+    system = ConicSystem(with_even_cones(in_order(without_constant_rows(form))), len(polyhedron.lb))
     is_as_stated = True
     for _ in range(_MOST_REDUCTIONS):
         try:
-            body = Body(system, polyhedron)
-            found, w = _deepest_at_any_scale(body)
-            if _is_inner(body, found, w):
-                body.anchor, body.depth = body.settled(w), found.depth
-                return body
+            lifted_set = LiftedSet(system, polyhedron)
+            found, w = _deepest_at_any_scale(lifted_set)
+            if _is_inner(lifted_set, found, w):
+                lifted_set.interior_point, lifted_set.depth = lifted_set.settled(w), found.depth
+                return lifted_set
             _require_points(system, found, w)
             if found.depth > ROOMY or not found.is_solved:
                 break
@@ -35,37 +35,37 @@ def find_body(form: ConicForm, polyhedron: Polyhedron) -> Body:
             if is_as_stated:
                 raise
             break  # The fault may lie with a face that was only estimated.
-        is_as_stated = not body.cones.groups and is_as_stated
+        is_as_stated = not lifted_set.cones.groups and is_as_stated
     raise BackendError(
         "Clarabel found no point inside the set, which is empty or very thin. Check the limits, "
         "and state any equalities as such."
     )
 
 
-def _is_inner(body: Body, found: Deepest, w: Array) -> bool:
-    return found.depth > 1e-14 and body.is_safe(w, 4.0) and body.accepted(w) is not None
+def _is_inner(lifted_set: LiftedSet, found: Deepest, w: Array) -> bool:
+    return found.depth > 1e-14 and lifted_set.is_safe(w, 4.0) and lifted_set.accepted(w) is not None
 
 
-def _deepest_at_any_scale(body: Body) -> tuple[Deepest, Array]:
+def _deepest_at_any_scale(lifted_set: LiftedSet) -> tuple[Deepest, Array]:
     """Return the most telling search, and its point on the equalities and within the bounds."""
-    system, units = body.system, body.system.natural_units
+    system, units = lifted_set.system, lifted_set.system.natural_units
     found = latest = deepest(system, np.zeros(system.width), units)
-    w = body.clip(body.levelled(found.w))
+    w = lifted_set.clip(lifted_set.on_equalities(found.w))
     # The set may be small beside its distance from the origin.
     for zoom in (1e-2, 1e-5):
-        if abs(latest.depth) > ROOMY and (latest.is_solved or _is_inner(body, found, w)):
+        if abs(latest.depth) > ROOMY and (latest.is_solved or _is_inner(lifted_set, found, w)):
             break
         latest = deepest(system, latest.w, zoom * units)
         closer = latest._replace(depth=zoom * latest.depth)
         is_clear = abs(closer.depth) > 1e-13 * (1 + np.abs(latest.w / units).max())
         if latest.depth > ROOMY or (is_clear and latest.is_exact) or not found.is_solved:
-            found, w = closer, body.clip(body.levelled(latest.w))
+            found, w = closer, lifted_set.clip(lifted_set.on_equalities(latest.w))
     return found, w
 
 
-def _require_points(system: System, found: Deepest, levelled: Array) -> None:
+def _require_points(system: ConicSystem, found: Deepest, on_equalities: Array) -> None:
     outside = found.is_solved and found.depth < -(1e-12 if found.is_exact else 1e-7)
     # Where the inequalities have room, only the equalities can be at fault.
-    missed = np.abs(system.slack(levelled)) > 1e-12 * system.sizes(levelled)
+    missed = np.abs(system.slack(on_equalities)) > 1e-12 * system.sizes(on_equalities)
     if outside or (found.depth > ROOMY and missed[: system.cones.equalities].any()):
         raise InfeasibleError(EMPTY)

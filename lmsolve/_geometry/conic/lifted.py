@@ -8,28 +8,27 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import qdldl
-import scipy.sparse as sp
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.conic.auxiliaries import Auxiliaries
 from lmsolve._geometry.conic.interior import deepest
-from lmsolve._geometry.conic.scaling import System
-from lmsolve._geometry.polyhedral.feasibility import EQUALITY_TOLERANCE
-from lmsolve._geometry.polyhedral.region import PolyhedralRegion
+from lmsolve._geometry.conic.scaling import ConicSystem
+from lmsolve._geometry.equalities import Equalities
+from lmsolve._geometry.polyhedral.feasibility import EQUALITY_TOLERANCE, Feasibility
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import NOT_FINITE, ConicForm
-from lmsolve._types import EPS, TINY, Array
+from lmsolve._geometry.region import NOT_FINITE
+from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._types import EPS, Array
 
 SPARE = 4 * EPS
 
 
-class Body:
-    """A system with a relative interior, a safe point `anchor` there, and repairs toward it."""
+class LiftedSet:
+    """A system with a relative interior, a safe point `interior` there, and repairs toward it."""
 
-    def __init__(self, system: System, polyhedron: Polyhedron) -> None:
+    def __init__(self, system: ConicSystem, polyhedron: Polyhedron) -> None:
         self.system, self.n, self.cones = system, system.n, system.cones
-        self.linear = PolyhedralRegion(polyhedron)
+        self.linear, self._has_rows = Feasibility(polyhedron), polyhedron.has_rows
         self._lb, self._ub = system.bounds.lb.copy(), system.bounds.ub.copy()
         self._lb[: self.n] = np.maximum(self._lb[: self.n], polyhedron.lb)
         self._ub[: self.n] = np.minimum(self._ub[: self.n], polyhedron.ub)
@@ -39,8 +38,8 @@ class Body:
         self.is_bound = counts == 1
         self.is_bound[self.cones.linear :] = False
         self._spare = np.where(self.is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
-        self.anchor = np.zeros(system.width)
-        self.depth = 1.0  # The room around the anchor, in the system's natural units.
+        self.interior_point = np.zeros(system.width)
+        self.depth = 1.0  # The room around the interior point, in the system's natural units.
         self._nearby: list[Array] = []
         self._recent: deque[Array] = deque(maxlen=32)
 
@@ -48,7 +47,7 @@ class Body:
         return np.minimum(np.maximum(w, self._lb), self._ub)
 
     def own_units(self, x: Array | None = None) -> Array:
-        """Return units that suit the set near x, or near the anchor, if an objective's do not."""
+        """Return units that suit the set near x, or else near its interior point."""
         natural = self.system.natural_units[: self.n]
         return natural * min(1.0, 100 * self.depth) if x is None else np.maximum(natural, np.abs(x))
 
@@ -65,30 +64,20 @@ class Body:
         if count := self.cones.equalities:
             # Where all of a row's terms vanish, the rounding of the other variables remains.
             largest = (np.abs(w) / self.system.natural_units).max(axis=-1, keepdims=True)
-            limits = EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._levels[1]
+            limits = (
+                EQUALITY_TOLERANCE * sizes[..., :count] + EPS * largest * self._equalities.sizes
+            )
             safe &= (np.abs(s[..., :count]) <= (1 if caution >= 1 else 5) * limits).all(axis=-1)
         return safe
 
     @cached_property
-    def _levels(self) -> tuple[Any, Array]:
-        """Factors that project on the equalities, and the sizes of those rows."""
-        rows = self.system.A[: self.cones.equalities] @ sp.diags_array(self.system.natural_units)
-        sizes = abs(rows).sum(axis=1) + TINY
-        rows = sp.diags_array(1 / sizes) @ rows
-        count, width = rows.shape
-        upper = sp.block_array(
-            [[sp.eye_array(width), rows.T], [None, -1e-12 * sp.eye_array(count)]]
-        )
-        return qdldl.Solver(sp.csc_matrix(upper), upper=True), sizes
+    def _equalities(self) -> Equalities:
+        system, count = self.system, self.cones.equalities
+        return Equalities(system.A[:count], system.b[:count], system.natural_units)
 
-    def levelled(self, w: Array) -> Array:
+    def on_equalities(self, w: Array) -> Array:
         """Return the nearest point that keeps the equalities."""
-        for _ in range(3 if self.cones.equalities else 0):
-            factors, sizes = self._levels
-            missing = self.system.slack(w)[: len(sizes)] / sizes
-            step = factors.solve(np.append(np.zeros(len(w)), missing))[: len(w)]
-            w = w + self.system.natural_units * step
-        return w
+        return self._equalities.nearest(w) if self.cones.equalities else w
 
     def accepted(self, w: Array) -> Array | None:
         """Return w within its bounds and with the best auxiliaries, if it is then safe."""
@@ -97,7 +86,7 @@ class Body:
             w = self.auxiliaries.tightened(w, 2 * SPARE)
             if not self.is_safe(w):
                 return None
-        if self.linear.polyhedron.has_rows:
+        if self._has_rows:
             w[: self.n] = self.linear.settle(w[: self.n])
             if not self.is_safe(w, 0.5):
                 return None
@@ -109,7 +98,7 @@ class Body:
             raise BackendError(NOT_FINITE)
         found = self.kept(w)
         if found is None:
-            self._recent.appendleft(found := self._repaired(self.levelled(self.clip(w))))
+            self._recent.appendleft(found := self._repaired(self.on_equalities(self.clip(w))))
         return found
 
     def kept(self, w: Array) -> Array | None:
@@ -122,30 +111,30 @@ class Body:
         def distance(other: Array) -> float:
             return float(np.abs(other - w)[: self.n].max())
 
-        moves = [self._toward(w, anchor) for anchor in (self.anchor, *self._nearby)]
+        moves = [self._toward(w, interior) for interior in (self.interior_point, *self._nearby)]
         if min(map(distance, moves)) > 1e-11 * np.abs(w[: self.n]).max():
-            moves += [self._toward(w, anchor) for anchor in self.anchors_near(w)]
+            moves += [self._toward(w, interior) for interior in self.interior_points_near(w)]
         return min(moves, key=distance)
 
-    def anchors_near(self, w: Array) -> list[Array]:
-        """Return inner points of w's own size, if `anchor` is too small to steer w."""
+    def interior_points_near(self, w: Array) -> list[Array]:
+        """Return inner points of w's own size, if `interior` is too small to steer w."""
         units = self.system.natural_units
         size = np.abs(w / units).max()
-        if size < 100 * max(np.abs(self.anchor / units).max(), 1.0):
+        if size < 100 * max(np.abs(self.interior_point / units).max(), 1.0):
             return []
         try:
-            found = self.levelled(deepest(self.system, w, size * units).w)
+            found = self.on_equalities(deepest(self.system, w, size * units).w)
         except (BackendError, InfeasibleError):
             return []
         self._nearby = [found] if self.is_safe(found) else []
         return self._nearby
 
-    def _toward(self, w: Array, anchor: Array) -> Array:
-        """Return the first safe point on the way from w to `anchor`, within a factor of two."""
-        best, low, high = anchor, -128, 0
+    def _toward(self, w: Array, interior: Array) -> Array:
+        """Return the first safe point on the way from w to `interior`, within a factor of two."""
+        best, low, high = interior, -128, 0
         while high - low > 1:
             middle = (low + high) // 2
-            if (found := self.accepted(w + 2.0**middle * (anchor - w))) is None:
+            if (found := self.accepted(w + 2.0**middle * (interior - w))) is None:
                 low = middle
             else:
                 best, high = found, middle
@@ -153,7 +142,7 @@ class Body:
 
     def lifted(self, x: Array) -> Array:
         """Return x with the best auxiliaries that can be found."""
-        w = np.append(x, self.anchor[self.n :])
+        w = np.append(x, self.interior_point[self.n :])
         if not self.auxiliaries.are_determined:
             # Those of a point on the boundary are hard to find again.
             known = next((old for old in self._recent if np.array_equal(old[: self.n], x)), None)
@@ -164,12 +153,14 @@ class Body:
         return self.auxiliaries.tightened(w, 2 * SPARE)
 
     def _solve_for_auxiliaries(self, x: Array) -> Array:
-        system, rest = self.system, self.anchor[self.n :]
+        system, rest = self.system, self.interior_point[self.n :]
         free = system.form.A[:, self.n :]
         b = system.b - system.A[:, : self.n] @ x
         # Rows without auxiliaries would only hide the others' margins.
         idle = self.cones.largest(np.bincount(free.indices, minlength=len(b))) == 0
-        fixed = System(ConicForm(free, np.where(idle, self.cones.axis, b), system.form.cones), 0)
+        fixed = ConicSystem(
+            ConicForm(free, np.where(idle, self.cones.axis, b), system.form.cones), 0
+        )
         units = system.natural_units
         size = max(1.0, np.abs(x / units[: self.n]).max())
         try:

@@ -7,16 +7,17 @@ import numpy as np
 from lmsolve._checks import real_copy
 from lmsolve._errors import BackendError
 from lmsolve._geometry.chords import spanning_chords
-from lmsolve._geometry.exact.base import ExactRegion, finite
 from lmsolve._geometry.polyhedron import whole_space
-from lmsolve._geometry.region import Projection, Region, Stencil
+from lmsolve._geometry.region import Projection, Region, Stencil, common_weight, finite
 from lmsolve._sets.custom import Oracle
 from lmsolve._types import Array
 
 ORACLE_ROUNDING = 1e-13  # A point is a member if an oracle moves it by no more than this, relative.
 
 
-class OracleRegion(ExactRegion):
+class OracleRegion(Region):
+    has_cheap_projection, is_conic = True, False
+
     def __init__(self, oracle: Oracle, n: int) -> None:
         self._oracle, self.polyhedron = oracle, whole_space(n)
 
@@ -25,11 +26,17 @@ class OracleRegion(ExactRegion):
         return "exact: oracle"
 
     def project(self, v: Array, eps: float = 0.0) -> Projection:
-        size = finite(np.abs(v).max())
+        size = np.abs(finite(v)).max()
         x = ask(self._oracle, "project", v)
         if size > 64 * np.abs(x).max():  # The rounding of a far v may have left x outside.
             x = ask(self._oracle, "project", x)
         return Projection(x)
+
+    def settle(self, x: Array) -> Array:
+        return self.project(x).x
+
+    def metric(self, scale: Array) -> Array:
+        return np.full(len(scale), common_weight(scale))
 
     def contains(self, x: Array) -> bool:
         size = np.abs(x).max()

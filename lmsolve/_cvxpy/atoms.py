@@ -1,0 +1,150 @@
+"""The cvxpy atoms that have a shape. Each entry of an atom is a function of a group of numbers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+
+from lmsolve._cvxpy.canonical import flat
+from lmsolve._types import EPS, Array
+
+
+class Term(NamedTuple):
+    """A stand-in for an atom. Its entry j is the `kind` of ``argument[groups[j]]``."""
+
+    kind: str
+    stand_in: Any
+    argument: Any  # Affine.
+    groups: Array  # Positions in the flattened argument, a row for each entry.
+
+
+class Unrecognised(Exception):
+    """The expression has an atom with no shape."""
+
+
+def linearised(expression: Any, terms: list[Term]) -> Any:
+    """Return the expression with a stand-in for each atom that is not affine, and list those."""
+    if expression.is_affine():
+        return expression
+    if not isinstance(expression, Atom):
+        raise Unrecognised
+    if isinstance(expression, AffAtom):
+        return expression.copy([linearised(argument, terms) for argument in expression.args])
+    argument = expression.args[0]
+    if not all(other.is_constant() for other in expression.args[1:]):
+        raise Unrecognised
+    if not argument.is_affine():
+        return linearised(_simplified(expression), terms)
+
+    def term(kind: str, groups: Array, of: Any = argument, shape: Any = expression.shape) -> Any:
+        terms.append(Term(kind, cp.Variable(shape), of, groups))
+        return terms[-1].stand_in
+
+    # A subclass is another function, unless it only approximates its exponent.
+    kind = type(expression)
+    if (reader := ATOMS.get(kind.__mro__[1] if kind.__name__.endswith("Approx") else kind)) is None:
+        raise Unrecognised
+    return reader(expression, term)
+
+
+def _simplified(atom: Any) -> Any:
+    """Return a nest of atoms as one, where it is one."""
+    inner = atom.args[0]
+    if isinstance(atom, cp.norm1) and inner.is_nonneg():
+        return cp.sum(inner, axis=atom.axis, keepdims=atom.keepdims)
+    if isinstance(atom, Power) and _exponent(atom) == 2:
+        if isinstance(inner, cp.Pnorm) and inner.p == 2:
+            return cp.sum(cp.square(inner.args[0]), axis=inner.axis, keepdims=inner.keepdims)
+        if isinstance(inner, cp.abs):
+            return cp.square(inner.args[0])
+    raise Unrecognised
+
+
+def _exponent(atom: Any) -> float:
+    return float(getattr(atom.p, "value", atom.p))
+
+
+def _each(argument: Any) -> Array:
+    return np.arange(argument.size)[:, None]
+
+
+def _whole(argument: Any) -> Array:
+    return np.arange(argument.size)[None, :]
+
+
+def _along_axis(atom: Any) -> Array:
+    argument = atom.args[0]
+    if atom.axis is None:
+        return _whole(argument)
+    axes = np.atleast_1d(atom.axis)
+    places = np.arange(argument.size).reshape(argument.shape)
+    return np.moveaxis(places, axes, np.arange(-len(axes), 0)).reshape(atom.size, -1)
+
+
+Maker = Callable[..., Any]
+
+
+def _one_norm(atom: Any, term: Maker) -> Any:
+    each = term("norm", _each(atom.args[0]), shape=atom.args[0].shape)
+    return cp.sum(each, axis=atom.axis, keepdims=atom.keepdims)
+
+
+def _two_norm(atom: Any, term: Maker) -> Any:
+    if atom.p != 2:
+        raise Unrecognised
+    return term("norm", _along_axis(atom))
+
+
+def _square(atom: Any, term: Maker) -> Any:
+    if _exponent(atom) != 2:
+        raise Unrecognised
+    return term("square", _each(atom.args[0]))
+
+
+def _sum_of_squares(atom: Any, term: Maker) -> Any:
+    divisor = float(np.asarray(atom.args[1].value).item())
+    if not divisor > 0:
+        raise Unrecognised
+    return term("square", _along_axis(atom)) / divisor
+
+
+def _quadratic_form(atom: Any, term: Maker) -> Any:
+    matrix, sign = atom.args[1].value, 1.0 if atom.is_atom_convex() else -1.0
+    matrix = sign * (matrix.toarray() if sp.issparse(matrix) else np.atleast_2d(matrix))
+    # Judged against its diagonal, each variable may have its own units.
+    units = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        root = sp.diags_array(np.sqrt(np.abs(matrix.diagonal())), format="csc")
+    else:
+        values, vectors = np.linalg.eigh(matrix / units / units[:, None])
+        kept = values > len(values) * EPS * values[-1]
+        root = (vectors[:, kept] * np.sqrt(values[kept])).T * units
+    image = root @ flat(atom.args[0])
+    return sign * term("square", _whole(image), of=image)
+
+
+def _of_matrix(kind: str) -> Callable[[Any, Maker], Any]:
+    def reader(atom: Any, term: Maker) -> Any:
+        if atom.args[0].ndim != 2:
+            raise Unrecognised
+        return term(kind, _whole(atom.args[0]))
+
+    return reader
+
+
+ATOMS: dict[type, Callable[[Any, Maker], Any]] = {
+    cp.abs: lambda atom, term: term("norm", _each(atom.args[0])),
+    cp.norm1: _one_norm,
+    cp.Pnorm: _two_norm,
+    Power: _square,
+    cp.quad_over_lin: _sum_of_squares,
+    cp.QuadForm: _quadratic_form,
+    cp.normNuc: _of_matrix("nuclear"),
+    cp.sigma_max: _of_matrix("spectral"),
+    cp.lambda_max: _of_matrix("eigenvalue"),
+}

@@ -1,1 +1,0 @@
-"""Curved sets and oracles whose projection is a formula."""

@@ -1,0 +1,56 @@
+"""Sparse quadratic programs, by PIQP's proximal interior-point method."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._linalg.dense_qp import QPSolution
+from lmsolve._types import Array, Matrix
+
+_MOST_ITERATIONS = 150
+_ACCEPTABLE = 1e3  # Times the tolerance, for a run that stalls just short of it.
+
+
+def solve_sparse_qp(
+    hessian: Matrix,
+    gradient: Array,
+    rows: Matrix,
+    lower: Array,
+    upper: Array,
+    tolerance: float = 1e-10,
+) -> QPSolution | None:
+    """Solve the problem of `solve_dense_qp`. The answer is just inside the inequalities."""
+    import piqp
+
+    n, rows = len(gradient), sp.csr_array(rows)
+    equal, solver = lower[n:] == upper[n:], piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = 1e-2 * tolerance
+    settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+    settings.max_iter = _MOST_ITERATIONS
+    solver.setup(
+        _sorted(hessian),
+        gradient,
+        _sorted(rows[equal]),
+        lower[n:][equal],
+        _sorted(rows[~equal]),
+        lower[n:][~equal],
+        upper[n:][~equal],
+        lower[:n],
+        upper[:n],
+    )
+    status, found = solver.solve(), solver.result
+    info = found.info
+    worst = max(info.primal_res_rel, info.dual_res_rel, info.duality_gap_rel)
+    if not (status == piqp.PIQP_SOLVED or worst <= _ACCEPTABLE * tolerance):
+        return None
+    multipliers = np.append(found.z_bu - found.z_bl, np.zeros(len(equal)))
+    multipliers[n:][equal], multipliers[n:][~equal] = found.y, found.z_u - found.z_l
+    x = np.array(found.x)
+    return QPSolution(x, multipliers, info.iter) if np.isfinite(x).all() else None
+
+
+def _sorted(matrix: Matrix) -> sp.csc_matrix:
+    """PIQP assumes sorted indices, and does not check."""
+    columns = sp.csc_matrix(matrix)
+    columns.sort_indices()
+    return columns

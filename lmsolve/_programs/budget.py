@@ -1,0 +1,81 @@
+"""When an iterative method may stop, and when it must hand over."""
+
+import math
+from bisect import bisect_left
+from functools import cached_property
+
+from lmsolve._programs.program import Program
+from lmsolve._types import TINY, inner
+
+_SIGNIFICANT = 0.01  # Seconds. Until a method has spent these, it solves to full accuracy.
+_FEW_VARIABLES = 100  # With no more than these, it always does.
+_RESOLUTION = 1e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
+_RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
+_TRIAL_SHARE = 0.07  # Of the rival's time, after which the rate of convergence is believed.
+_PATIENCE = 1.5  # Times the rival's time, for the rival too may need more than one solve.
+
+
+class Overrun(Exception):
+    """A method foresees that it would take `seconds`, which is longer than its rival would."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+
+class Budget:
+    """It serves one solve. Time is counted from estimates, so runs are reproducible."""
+
+    def __init__(
+        self, program: Program, own: float = 0.0, rival: float = math.inf, earlier: float = 0.0
+    ) -> None:
+        self._program, self._rival, self._earlier = program, rival, earlier
+        self._trial = max(own, _TRIAL_SHARE * rival)
+        self._times: list[float] = []
+        self._shortfalls: list[float] = []  # The logarithm of the least so far.
+        self.spent = 0.0
+
+    @cached_property
+    def _cost(self) -> float:
+        return 0.5 * inner(self._program.residual, self._program.residual)
+
+    @property
+    def has_rival(self) -> bool:
+        return self._rival < math.inf
+
+    def resolution(self, decrease: float) -> float:
+        """Return the gap that is good enough after much work, whatever the step gains."""
+        return self._coarse(decrease) if self._earlier + self.spent > _SIGNIFICANT else 0.0
+
+    def wanted(self, decrease: float) -> float:
+        """Return the gap at which a step of this decrease may stop."""
+        program = self._program
+        return max(program.accuracy * decrease, program.negligible, self.resolution(decrease))
+
+    def finest(self, decrease: float) -> float:
+        """Return the gap that the last step will have to reach."""
+        return max(self._coarse(decrease), self._program.negligible)
+
+    def spend(self, seconds: float, gap: float, decrease: float) -> None:
+        """Count this work; raise `Overrun` if the gap falls too slowly to beat the rival."""
+        self.spend_short_by(seconds, gap / (self.finest(decrease) + TINY))
+
+    def spend_short_by(self, seconds: float, factor: float) -> None:
+        """Do as `spend` does, given the factor by which the error must still fall."""
+        self.spent += seconds
+        shortfall = math.log(min(max(factor, 1.0), 1e300)) if factor == factor else math.inf
+        self._times.append(self.spent)
+        self._shortfalls.append(min([shortfall, *self._shortfalls[-1:]]))
+        if self.spent <= self._trial:
+            return
+        half = max(bisect_left(self._times, 0.5 * self.spent) - 1, 0)
+        fall, now = self._shortfalls[half] - self._shortfalls[-1], self._shortfalls[-1]
+        left = now / fall * (self.spent - self._times[half]) if fall > 0 else math.inf
+        if max(left if now else 0.0, 0.5 * self.spent) > _PATIENCE * self._rival:
+            raise Overrun(self.spent + left)
+
+    def _coarse(self, decrease: float) -> float:
+        program, cost = self._program, self._cost
+        if not (cost > max(decrease, 0.0) and len(program.x) > _FEW_VARIABLES):
+            return 0.0
+        finest = min(_RESOLUTION * cost, _RESOLUTION_PER_NEGLIGIBLE * program.negligible)
+        return finest * min(1 - decrease / cost, 1.0)

@@ -1,0 +1,66 @@
+"""What a method must give, and what it may look at to estimate its time."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+from lmsolve._geometry.block import Block
+from lmsolve._geometry.region import Region
+from lmsolve._geometry.whole import whole_block
+from lmsolve._linalg.fill import Factoring, factoring
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.program import Program, Step
+from lmsolve._types import Matrix
+
+# Seconds that an inexact method must save, since an exact one also leaves a cleaner answer.
+INEXACT_HANDICAP = 3e-3
+
+
+class Survey:
+    """The sizes and costs of a program, each worked out when a method first asks."""
+
+    def __init__(self, region: Region, program: Program) -> None:
+        self.region, self.program, self.system = region, program, program.system
+        self.n = len(program.x)
+
+    @cached_property
+    def blocks(self) -> list[Block] | None:
+        """The set as blocks, if it can be split."""
+        region = self.region
+        if (blocks := region.blocks) is not None or self.program.is_projection:
+            return blocks
+        return [whole_block(region)] if region.has_cheap_projection or not region.is_conic else None
+
+    @cached_property
+    def rows(self) -> list[Matrix]:
+        """The matrices by which the constraints tie variables together."""
+        p = self.region.polyhedron
+        if self.region.is_polyhedral or self.blocks is None:
+            return [p.rows] if p.has_rows else []
+        return [block.full_matrix(self.n) for block in self.blocks if block.matrix is not None]
+
+    @cached_property
+    def factoring(self) -> Factoring:
+        """The costs of factorising the Hessian together with `rows`."""
+        return factoring(self.system.jacobian, self.rows) if self.rows else self.system.factoring
+
+
+class Method(ABC):
+    """One way to solve programs on one set. It keeps warm starts from one program to the next."""
+
+    route: str  # As the result's `route` shows it.
+    needs_factors = True  # If so, it is given `system.direct`, which has `hessian` and `parts`.
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+
+    @staticmethod
+    @abstractmethod
+    def estimate(survey: Survey) -> float:
+        """Return the seconds for one solve, from `_linalg.cost`; inf if it does not apply."""
+
+    @abstractmethod
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        """Return the step, built by `step_to`, or raise `BackendError` to let another method try.
+
+        An iterative method asks `budget` when to stop, and tells it what each iteration costs.
+        """

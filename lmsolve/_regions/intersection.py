@@ -1,0 +1,158 @@
+"""Blocks that overlap one another or a polyhedron, or that act on x through a matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from lmsolve._geometry.block import Block, blocks_of
+from lmsolve._geometry.conic.forms import from_polyhedron, intersect
+from lmsolve._geometry.conic.region import ConicRegion
+from lmsolve._geometry.equalities import Equalities
+from lmsolve._geometry.gather import bounding_box, enclosure
+from lmsolve._geometry.inward import moved_inside, stencil_inside
+from lmsolve._geometry.polyhedral.probes import along_equalities
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.region import Projection, Stencil, finite
+from lmsolve._geometry.whole import WholeRegion, whole_block
+from lmsolve._regions.closed_forms import closed_form
+from lmsolve._regions.interior import interior_point
+from lmsolve._regions.nearest import NearestPoint
+from lmsolve._regions.polyhedral import PolyhedralRegion
+from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._types import Array
+
+_ROUNDING = 1e-10  # Of x's size: a violation that a flat set may have to forgive.
+_STALE = 1e3  # An interior point is sought anew when x's size differs from its own by this factor.
+
+
+class IntersectionRegion(ConicRegion):
+    """Points are repaired toward an interior point that splitting finds.
+
+    Where it finds none, the set is flat, thin or empty, and the conic route decides which.
+    """
+
+    def __init__(self, stated: Polyhedron, curved: Sequence[Block], maxiter: int | None) -> None:
+        self._stated, self._curved, self._n = stated, list(curved), len(stated.lb)
+        super().__init__(self._whole_form, enclosure(stated, curved), maxiter)
+        self._linear = PolyhedralRegion(stated)
+        self._formula: Callable[[Array], Array] | None = closed_form(self._linear, curved)
+        self._interior: Array | None = None
+        self._interior_size, self._is_flat = 0.0, False
+
+    def _whole_form(self) -> ConicForm:
+        forms = [from_polyhedron(self._stated), *(b.conic_form(self._n) for b in self._curved)]
+        return intersect([(form, np.arange(self._n)) for form in forms], self._n)
+
+    @property
+    def route(self) -> str:
+        names = [block.shape.name for block in self._curved]
+        names += [] if self._linear.is_whole_space else ["linear limits"]
+        return ("exact: " if self._formula else "blocks: ") + " with ".join(dict.fromkeys(names))
+
+    @property
+    def has_cheap_projection(self) -> bool:
+        return self._formula is not None
+
+    @cached_property
+    def blocks(self) -> list[Block] | None:
+        if self._formula:
+            return None
+        is_one_block = self._stated.has_rows and self._linear.has_cheap_projection
+        is_one_block = (
+            is_one_block and bool(self._stated.constrains.all()) and self._stated.has_bounds
+        )
+        return self._curved + ([whole_block(self._linear)] if is_one_block else self._sides)
+
+    @cached_property
+    def _sides(self) -> list[Block]:
+        return blocks_of(self._stated)
+
+    @cached_property
+    def _inequalities(self) -> list[Block]:
+        return [block for block in self._sides + self._curved if not block.is_equality]
+
+    @cached_property
+    def bounding_box(self) -> Polyhedron:
+        return bounding_box(self.polyhedron, self._curved)
+
+    @cached_property
+    def _nearest_point(self) -> NearestPoint:
+        return NearestPoint(self, self._maxiter)
+
+    def nearest(self, v: Array) -> Array:
+        return self._formula(v) if self._formula else self.project(v, math.inf).x
+
+    def project(self, v: Array, eps: float = 0.0) -> Projection:
+        if self._formula:
+            return Projection(self.settle(self._formula(finite(v))))
+        if self._is_flat:
+            return super().project(v, eps)
+        # The nearest point of a larger set is the answer if it lies in this one.
+        if self._holds(clipped := self._stated.clip(finite(v))):
+            return Projection(self.settle(clipped))
+        return self._nearest_point.project(v, eps)
+
+    def _holds(self, x: Array) -> bool:
+        return self._linear.contains(x) and all(block.holds(x) for block in self._curved)
+
+    def contains(self, x: Array) -> bool:
+        if self._holds(x):
+            return True
+        if not (np.isfinite(x).all() and self.violation(x) <= _ROUNDING * np.abs(x).max()):
+            return False
+        self.settle(x)  # This finds out whether the blocks at fault have any room.
+        return self._is_flat and super().contains(x)
+
+    def violation(self, x: Array) -> float:
+        beyond = (block.shape.violation(block.values(x)) for block in self._curved)
+        return max(self._stated.violation(x), *beyond)
+
+    def settle(self, x: Array) -> Array:
+        if self._is_flat:
+            return super().settle(x)
+        x = self._on_equalities(self._stated.clip(finite(x)))
+        inside: Array | None = x
+        if not all(block.is_safe(x) for block in self._inequalities):
+            interior = self._interior_near(x)
+            inside = None if interior is None else moved_inside(self._inequalities, x, interior)
+        if inside is not None and self._holds(
+            inside := self._flat.settle(self._stated.clip(inside))
+        ):
+            return inside
+        self._is_flat = True
+        return super().settle(x)
+
+    @cached_property
+    def _flat(self) -> PolyhedralRegion:
+        """The equalities and the fixed variables."""
+        p, is_fixed = self.polyhedron, self._stated.lb == self._stated.ub
+        lb, ub = np.where(is_fixed, p.lb, -np.inf), np.where(is_fixed, p.ub, np.inf)
+        rows = np.flatnonzero(p.is_equality)
+        return PolyhedralRegion(Polyhedron(lb, ub, p.rows[rows], p.lower[rows], p.upper[rows]))
+
+    @cached_property
+    def _equalities(self) -> Equalities:
+        p = self._flat.polyhedron
+        return Equalities(p.rows, p.lower, 1.0 * (p.lb < p.ub))
+
+    def _on_equalities(self, x: Array) -> Array:
+        x = self._flat.twinned(x)
+        return x if self._flat.contains(x) else self._flat.twinned(self._equalities.nearest(x))
+
+    def _interior_near(self, x: Array) -> Array | None:
+        if self._interior is None or np.abs(x).max() > _STALE * self._interior_size:
+            found = interior_point(self._curved + self._sides, x, self._on_equalities)
+            self._interior = self._interior if found is None else found
+            self._interior_size = max(np.abs(x).max(), 0 if found is None else np.abs(found).max())
+            self._is_flat = self._interior is None
+        return self._interior
+
+    def stencil(self, x: Array, steps: Array) -> Stencil:
+        has_depth = not any(isinstance(block.shape, WholeRegion) for block in self._curved)
+        if self._is_flat or not has_depth or (interior := self._interior_near(x)) is None:
+            return super().stencil(x, steps)
+        steps = steps * (self._stated.lb < self._stated.ub)
+        offsets = along_equalities(self.polyhedron, x, steps)
+        return stencil_inside(self._inequalities, x, interior, offsets, steps)
