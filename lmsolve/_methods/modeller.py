@@ -9,7 +9,7 @@ from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
-from lmsolve._nonlinear.region import tangent_region
+from lmsolve._nonlinear.region import NonlinearRegion, tangent_region
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array
@@ -21,6 +21,7 @@ _MOST_VARIABLES = 100  # Saddles, plateaus and runaways beset parametric models,
 _DEAD = 1e-8  # A variable whose whole size moves less than this share of the residuals is lost.
 _LEAST_SIZE = 1e-3  # Of the greatest size that a variable has had.
 _STALE = 1e-3  # A column this much shorter than its scale hardly moves in a damped step.
+_LEAST_EFFECT = 1e-2  # Of the residuals, ascribed to a move that doubles a constraint's terms.
 _ZERO = 1e-30  # Users write such a start for zero, so it is no size to go by.
 
 
@@ -127,6 +128,10 @@ class Modeller:
         scale = self._greatest = np.maximum(self._greatest, self.norms)
         if self._x_scale is not None:
             return ((scale * self._x_scale).max() or 1.0) / self._x_scale
+        if isinstance(region := self._run.region, NonlinearRegion):
+            # Damping must also hold back a variable that matters to the constraints alone.
+            least = _LEAST_EFFECT * math.sqrt(2 * self.level) * region.leverage(self._run.here.x)
+            scale = np.maximum(scale, least * (scale > 0))
         if np.count_nonzero(scale) == len(scale):
             return scale
         # A variable with no effect as yet may move by about its own size.

@@ -1,57 +1,68 @@
 """Restore a small step by Broyden's method, along the normals of the face that it ended on.
 
-This is the usual case, and it needs neither Jacobians nor programs.
+This is the usual case, and it needs neither Jacobians nor programs. Newton's method does the rest.
 """
-
-import math
 
 import numpy as np
 from scipy.linalg import lapack
 
+from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense import safe_cholesky
+from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._nonlinear.linearisation import Linearisation
-from lmsolve._nonlinear.restoration import ERROR, Aim, Restored
+from lmsolve._nonlinear.restoration import ERROR, Aim, Restored, restore, within
 from lmsolve._types import Array
 
-_MOST_STEPS = 12
-_SLOW = 0.5  # A step that lowers the error by no more than this leaves the work to Newton's method.
+_MOST_STEPS = 16
+_SLOW = 0.9  # A step that lowers the error by no more than this leaves the work to Newton's method.
 
 
 def restore_on_face(linear: Linearisation, x: Array, scale: Array, aim: Aim) -> Restored | None:
-    """Return a point of the whole set near x that is on the limits which `aim` holds, or None."""
+    """Return a point of the whole set near x, on the limits that `aim` holds, or None."""
     assert aim.held is not None
-    constraints, box = linear.constraints, linear.constraints.convex.polyhedron
-    is_held = aim.held[0] | aim.held[1]
-    is_held[linear.smooth] &= ~linear.is_redundant
-    if (inverse := _right_inverse(linear, scale, is_held)) is None:
-        return None
-    lower, upper = (side[linear.smooth] for side in aim.limits(linear))
-    held = is_held[linear.smooth].nonzero()[0]
-    targets, units = lower[held], ERROR * linear.terms[held]
-    inverse, last = inverse * units, None
+    constraints, smooth = linear.constraints, linear.smooth
+    convex, is_held = constraints.convex, aim.held[0] | aim.held[1]
+    is_held[smooth] &= ~linear.is_redundant
+    if (inverse := _right_inverse(linear, scale, is_held)) is not None:
+        lower, upper = aim.limits(linear)
+        lower, upper = lower[smooth], upper[smooth]
+        held, allowed = is_held[smooth], ERROR * linear.terms
+        x, values = _root(constraints, x, held, lower[held], allowed[held], inverse)
+        is_met = np.maximum(lower - values, values - upper) <= allowed
+        if np.count_nonzero(is_met) == len(is_met) and _is_settled(convex, x):
+            if linear.is_near(x):
+                return Restored(x, values, linear)
+            if (there := Linearisation(constraints, x, values)).allows(values):
+                return Restored(x, values, there)
+        x = within(convex, x)
+    return restore(linear, x, scale, aim)
+
+
+def _root(
+    constraints: Constraints, x: Array, held: Array, targets: Array, allowed: Array, inverse: Array
+) -> tuple[Array, Array]:
+    """Return the point within the bounds whose held values come nearest to their targets."""
+    box, inverse = constraints.convex.polyhedron, inverse * allowed
+    values = constraints.values(x)
+    errors = (values[held] - targets) / allowed
     for _ in range(_MOST_STEPS):
-        values = constraints.values(x)
-        errors = (values[held] - targets) / units
-        if (error := math.sqrt(errors.dot(errors))) <= 1:
+        if not (squared := errors.dot(errors)) > 1:
             break
-        if not error < _SLOW * (last[0] if last else math.inf):
-            return None
-        if last:
-            change = errors - last[1]
-            inverse -= inverse.dot(errors)[:, None] * (change / change.dot(change))
-        x, last = x - inverse.dot(errors), (error, errors)
-        if box.has_bounds and np.count_nonzero((x < box.lb) | (x > box.ub)):
-            return None
-    else:
-        return None
-    if np.count_nonzero(np.maximum(lower - values, values - upper) <= ERROR * linear.terms) < len(
-        values
-    ):
-        return None
-    if box.has_rows and not (constraints.convex.contains(x) and constraints.convex.settle(x) is x):
-        return None
-    linear = linear if linear.is_near(x) else Linearisation(constraints, x, values)
-    return Restored(x, values, linear) if linear.allows(values) else None
+        trial = x - inverse.dot(errors)
+        if box.has_bounds and np.count_nonzero((trial < box.lb) | (trial > box.ub)):
+            break
+        new_values = constraints.values(trial)
+        new_errors = (new_values[held] - targets) / allowed
+        if not new_errors.dot(new_errors) < _SLOW**2 * squared:
+            break
+        change = new_errors - errors
+        inverse -= inverse.dot(new_errors)[:, None] * (change / change.dot(change))
+        x, values, errors = trial, new_values, new_errors
+    return x, values
+
+
+def _is_settled(convex: Region, x: Array) -> bool:
+    return not convex.polyhedron.has_rows or (convex.contains(x) and convex.settle(x) is x)
 
 
 def _right_inverse(linear: Linearisation, scale: Array, is_held: Array) -> Array | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,7 +37,7 @@ class Constraints:
         self.functions, self.convex, self.intersect = functions, convex, intersect
         values = [function.start(x) for function in functions]
         self.first_values = np.concatenate(values)
-        ends = np.cumsum([len(part) for part in values]).tolist()
+        ends = list(accumulate(map(len, values)))
         self._spans = list(map(slice, [0, *ends], ends))
         self.lower = np.concatenate([function.lower for function in functions])
         self.upper = np.concatenate([function.upper for function in functions])
@@ -47,12 +48,16 @@ class Constraints:
         )
         self.is_equality = self.lower == self.upper
         self.half_widths = 0.5 * (self.upper - self.lower)
+        self.has_inequalities = np.count_nonzero(self.half_widths) > 0
         self.differences = [each.differences for each in functions if each.differences]
         self.is_small = len(x) <= _MOST_DENSE
         self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
-        self.sizes = self._reach  # The greatest that each variable has had, or 1 if it had none.
+        # The greatest size that each variable has had, or 1 if it has had none.
+        self.sizes = self._reach + (self._reach == 0)
 
     def values(self, x: Array) -> Array:
+        if len(self.functions) == 1:
+            return self.functions[0](x)
         return np.concatenate([function(x) for function in self.functions])
 
     def jacobian(self, x: Array, values: Array) -> Matrix:
@@ -62,7 +67,9 @@ class Constraints:
             for function, span in zip(self.functions, self._spans, strict=True)
         ]
         if self.is_small:
-            return np.concatenate([as_dense(block) for block in blocks])
+            return (
+                np.concatenate(list(map(as_dense, blocks))) if blocks[1:] else as_dense(blocks[0])
+            )
         return compact(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
 
     def use_central_differences(self) -> None:
@@ -83,14 +90,15 @@ class Constraints:
 
     def is_flat(self, slopes: Matrix) -> Array:
         """Return which constraints have lost nearly all the slope that they had."""
-        return slopes @ self.sizes <= _FLAT * self._least_terms
+        return slopes.dot(self.sizes) <= _FLAT * self._least_terms
 
     def terms(self, x: Array, values: Array, slopes: Matrix) -> Array:
         """Return the size of each constraint's terms, given the absolute values of its slopes."""
         magnitudes = np.abs(x)
-        self._reach = np.maximum(self._reach, magnitudes)
-        self.sizes = self._reach + (self._reach == 0)
+        if np.count_nonzero(magnitudes > self._reach):
+            self._reach = np.maximum(self._reach, magnitudes)
+            self.sizes = self._reach + (self._reach == 0)
         # The floor falls with the constraint's own units, and does not rise with a far start.
-        floor = _LEAST_TERMS * np.minimum(slopes @ self.sizes, 1.0)
+        floor = _LEAST_TERMS * np.minimum(slopes.dot(self.sizes), 1.0)
         self._least_terms = np.fmax(self._least_terms, floor)
-        return slopes @ magnitudes + np.abs(self.clipped(values)) + self._least_terms
+        return slopes.dot(magnitudes) + np.abs(self.clipped(values)) + self._least_terms

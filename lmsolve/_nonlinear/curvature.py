@@ -34,27 +34,30 @@ class Curvature:
         if old is None or new.x is old.x:
             return
         step, changes = new.x - old.x, new.jacobian - old.jacobian
-        noise = self._noise * (new.slopes @ np.abs(step))
+        noise = self._noise * (new.slopes.dot(np.abs(step)))
         if self._is_full:
             self._update(step, as_dense(changes), noise)
         elif (abs(changes) @ np.abs(step) > noise).any():
             self._diagonals = _isotropic(step, sp.csr_array(changes), noise)
 
     def _update(self, step: Array, changes: Array, noise: Array) -> None:
-        bent = np.abs(changes) @ np.abs(step)
+        lengths = np.abs(step)
+        bent = np.abs(changes).dot(lengths)
         is_new = ~self._is_known & (bent > noise)
         if np.count_nonzero(is_new):
             self._is_known |= is_new
             np.einsum("ijj->ij", self._hessians)[is_new] = _isotropic(step, changes, noise)[is_new]
-        foreseen = self._hessians @ step
+        foreseen = self._hessians.dot(step)
         # An estimate from far away can be far too large, which would pass for convergence.
-        had, has = np.abs(foreseen) @ np.abs(step), _OVERESTIMATE * (bent + noise)
+        had, has = np.abs(foreseen).dot(lengths), _OVERESTIMATE * (bent + noise)
         if np.count_nonzero(had > has):
             self._hessians *= np.where(had > has, has / had / _OVERESTIMATE, 1.0)[:, None, None]
-            foreseen = self._hessians @ step
+            foreseen = self._hessians.dot(step)
         misses = changes - foreseen
-        bends, sizes = misses @ step, np.abs(misses) @ np.abs(step)
+        bends, sizes = misses.dot(step), np.abs(misses).dot(lengths)
         is_sound = np.abs(bends) > np.maximum(_LEAST_COSINE * sizes, noise)
+        if not np.count_nonzero(is_sound):
+            return
         scaled = misses / np.where(is_sound, bends, np.inf)[:, None]
         self._hessians += scaled[:, :, None] * misses[:, None, :]
 

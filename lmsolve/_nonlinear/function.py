@@ -13,6 +13,8 @@ from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.selection import selected
 from lmsolve._types import EPS, Array, Matrix
 
+_FLOAT = np.dtype(float)
+
 
 class ConstraintFunction:
     """Make it before changing `numpy.errstate`, and call `start` before anything else."""
@@ -54,6 +56,8 @@ class ConstraintFunction:
 
     def __call__(self, x: Array) -> Array:
         output = self._fun(x[self._variables], *self.declared.args)
+        if type(output) is np.ndarray and output.shape == (self._size,) and output.dtype is _FLOAT:
+            return output.copy()
         if isinstance(output, float):
             values = np.array([output])
         elif output is None:
@@ -78,13 +82,11 @@ class ConstraintFunction:
     def _widened(self, given: Matrix, name: str) -> Matrix:
         """Return an array or a CSR array, with a column for every variable of the problem."""
         shape = self._size, len(self._variables)
-        if isinstance(given, LinearOperator):
-            given = as_dense(given)
         if not isinstance(given, np.ndarray) and sp.issparse(given):
             rows = sp.csr_array(given.reshape(1, -1) if given.ndim == 1 else given, copy=True)
             rows.data = self._real(rows.data, name)
         else:
-            rows = self._real(given, name)
+            rows = self._real(as_dense(given) if isinstance(given, LinearOperator) else given, name)
             if rows.ndim < 2:
                 rows = rows.reshape((-1, 1) if shape[1] == 1 else (1, -1))
         if rows.shape != shape:
@@ -97,7 +99,7 @@ class ConstraintFunction:
         return rows @ sp.eye_array(self._n, format="csr")[self._variables]
 
     def _real(self, output: Matrix, name: str) -> Array:
-        if type(output) is np.ndarray and output.dtype == float:
+        if type(output) is np.ndarray and output.dtype is _FLOAT:
             return output.copy()
         try:
             return real_copy(output, name)

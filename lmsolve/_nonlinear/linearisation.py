@@ -30,20 +30,18 @@ class Linearisation:
         self.jacobian = constraints.jacobian(x, values)
         self.slopes = abs(self.jacobian)
         self.terms = constraints.terms(x, values, self.slopes)
-        self.is_finite = math.isfinite(self.terms.sum())
+        self.is_finite = math.isfinite(sum(self.terms.tolist()))
         self.suits_dense_qp = constraints.is_small and constraints.convex.is_polyhedral
         self._polyhedron = p = constraints.convex.polyhedron
         self.smooth = slice(len(x) + len(p.lower), None)
         self.lower, self.upper = constraints.all_limits
+        self.rows = self._stacked() if p.has_rows else self.jacobian
         self._tangent: Region | None = None
         self._scaled: tuple[Array, tuple[Array, Array]] | None = None
 
-    @cached_property
-    def rows(self) -> Matrix:
-        """The linear rows, and below them the Jacobian."""
+    def _stacked(self) -> Matrix:
+        """Return the linear rows, and below them the Jacobian."""
         linear, jacobian = self._polyhedron.rows, self.jacobian
-        if not self._polyhedron.has_rows:
-            return jacobian
         if self.constraints.is_small:
             return np.concatenate((as_dense(linear), jacobian))
         return sp.vstack([sp.csr_array(linear), sp.csr_array(jacobian)], format="csr")
@@ -56,10 +54,12 @@ class Linearisation:
         """
         p, constraints = self._polyhedron, self.constraints
         units = constraints.sizes * (p.lb < p.ub)
-        is_redundant = self.slopes @ units == 0
+        is_redundant = self.slopes.dot(units) == 0
+        if len(self.lower) == len(units) + 1:
+            return is_redundant
         is_equality = (self.lower == self.upper)[len(units) :]
         count = np.count_nonzero(is_equality)
-        if not (count and 1 < len(is_equality) <= _MOST_ENTRIES_FOR_RANK / len(units)):
+        if not (count and len(is_equality) <= _MOST_ENTRIES_FOR_RANK / len(units)):
             return is_redundant
         rows = unit_rows(as_dense(self.rows) * units, np.ones(len(units)))[0]
         rows[: len(p.lower)] *= 1e3  # The linear rows cannot be left out, so they are chosen first.
@@ -104,8 +104,8 @@ class Linearisation:
 
     def sides_at(self, x: Array) -> tuple[Array, Array]:
         """Return which lower limits and which upper ones the linearisation reaches at x."""
-        levels, sizes = self.levels(x, self.values + self.jacobian @ (x - self.x)), np.abs(x)
-        near = _ON_LIMIT * np.concatenate((sizes, self._polyhedron.abs_rows @ sizes, self.terms))
+        levels, sizes = self.levels(x, self.values + self.jacobian.dot(x - self.x)), np.abs(x)
+        near = _ON_LIMIT * np.concatenate((sizes, self._polyhedron.abs_rows.dot(sizes), self.terms))
         return levels - self.lower <= near, self.upper - levels <= near
 
     def region(self, x: Array, values: Array) -> Region:
@@ -146,7 +146,9 @@ class Linearisation:
         found = solve_dense_qp(hessian, gradient / size, rows, lower, upper, None, _QP_TOLERANCE)
         if found is None:
             return None
-        return QPSolution(found.x * size / scale, found.multipliers * units * size**2, found.nit)
+        return QPSolution(
+            found.x / units[: len(scale)], found.multipliers * units * size**2, found.nit
+        )
 
     def unit_rows(self, scale: Array) -> tuple[Array, Array]:
         if self._scaled is None or self._scaled[0] is not scale:

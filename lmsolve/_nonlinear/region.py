@@ -83,6 +83,11 @@ class NonlinearRegion(Region):
         self._linear = linear
         return linear
 
+    def leverage(self, x: Array) -> Array:
+        """Return by what share of their terms a unit move of each variable changes the rows."""
+        linear = self.linearised(x)
+        return linear.slopes.T.dot(1 / (linear.terms + linear.slopes.dot(self.constraints.sizes)))
+
     def is_degenerate(self, x: Array) -> bool:
         """Whether an active constraint's gradient has vanished, so that x may be no minimum."""
         linear = self.linearised(x)
@@ -97,8 +102,8 @@ class NonlinearRegion(Region):
     def restored_step(self, x: Array, scale: Array) -> Array | None:
         """Do the same after a step along the linearisation, and stay on the limits it reached."""
         linear, aim = self._linear, Aim(self._linear.sides_at(x))
-        found = restore_on_face(linear, x, scale, aim) if linear.suits_dense_qp else None
-        return self._noted(found or restore(linear, x, scale, aim, 0))
+        method = restore_on_face if linear.suits_dense_qp else restore
+        return self._noted(method(linear, x, scale, aim))
 
     def _noted(self, found: Restored | None) -> Array | None:
         self._last = found or self._last

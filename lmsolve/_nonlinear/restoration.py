@@ -33,14 +33,15 @@ class Aim(NamedTuple):
     inset: float = 1.5 * ERROR
 
     def limits(self, linear: Linearisation) -> tuple[Array, Array]:
-        lower, upper = linear.lower.copy(), linear.upper.copy()
-        inset = np.minimum(self.inset * linear.terms, linear.constraints.half_widths)
-        lower[linear.smooth] += inset
-        upper[linear.smooth] -= inset
+        lower, upper, constraints = linear.lower, linear.upper, linear.constraints
+        if constraints.has_inequalities or self.inset < 0:
+            inset = np.zeros(len(lower))
+            np.minimum(self.inset * linear.terms, constraints.half_widths, out=inset[linear.smooth])
+            lower, upper = lower + inset, upper - inset
         if self.held is None:
             return lower, upper
         at_lower, at_upper = self.held
-        return np.where(at_upper & ~at_lower, upper, lower), np.where(at_lower, lower, upper)
+        return np.where(at_upper > at_lower, upper, lower), np.where(at_lower, lower, upper)
 
     def relaxed(self) -> "Aim | None":
         """Let go of the limits, and then of the inset, since the set may have no inside."""
@@ -50,7 +51,7 @@ class Aim(NamedTuple):
 
 
 def restore(
-    linear: Linearisation, x: Array, scale: Array, aim: Aim, halvings: int
+    linear: Linearisation, x: Array, scale: Array, aim: Aim, halvings: int = 0
 ) -> Restored | None:
     """Return a point of the whole set near x, which is in the convex one, or None.
 
@@ -77,7 +78,7 @@ def restore(
             elif not rate < 1:
                 x = constraints.convex.settle(0.5 * (x + last.x))
                 continue
-        if rate > _FAST or not is_near:
+        if x is not linear.x and (rate > _FAST or not is_near):
             if was_newton and rate > _LINEAR and _is_short(x - linear.x, x):
                 constraints.use_central_differences()
             linear = Linearisation(constraints, x, values)

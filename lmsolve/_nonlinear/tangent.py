@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import DenseSystem, safe_cholesky, shifted
+from lmsolve._linalg.dense import LEAST_PIVOT, DenseSystem, safe_cholesky, shifted
 from lmsolve._linalg.dense_qp import QPSolution
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._nonlinear.convexity import convexified
@@ -18,6 +18,8 @@ from lmsolve._programs.choice import Minimiser
 from lmsolve._programs.program import Program, Step, Stepper, step_to
 from lmsolve._types import Array, inner
 
+_SAFE_DAMPING = 1e-6  # Beside columns of length 1, it makes any Hessian well conditioned.
+_MUCH = 0.5  # Of the cost.
 _ROUGH_NORMALS = 2  # Multipliers that only weigh the curvature need not be exact.
 
 
@@ -55,16 +57,19 @@ class TangentProgram:
 
     def _by_dense_qp(self, damping: float) -> Step | None:
         linear, model, scale = self.linear, self._curved, self.model.system.scale
-        hessian = shifted(model.system.hessian, damping)
-        if safe_cholesky(hessian) is None:
+        hessian, least_decrease = shifted(model.system.hessian, damping), -math.inf
+        if damping < _SAFE_DAMPING and safe_cholesky(hessian) is None:
             # Curvature across the equalities changes nothing along them.
             across = linear.unit_normals(scale, linear.lower == linear.upper)
             hessian += across.T @ across
             if safe_cholesky(hessian) is None:
-                return None
+                # A shift cuts flat directions short, which is no loss while there is much to gain.
+                hessian = shifted(hessian, LEAST_PIVOT * hessian.diagonal().max(initial=1.0))
+                least_decrease = _MUCH * 0.5 * inner(model.residual, model.residual)
         size = math.sqrt(inner(model.gradient, model.gradient)) / (1 + damping) or 1.0
         found = linear.dense_qp(hessian, model.gradient, scale, *linear.room, size)
-        return found and self._step(found, model, damping)
+        step = found and self._step(found, model, damping)
+        return step if step and step.decrease > least_decrease else None
 
     def _on_same_face(self, damping: float) -> Step | None:
         linear, model = self.linear, self.model
@@ -85,7 +90,7 @@ class TangentProgram:
             np.copyto(x, linear.lower[:n], where=forces[:n] < 0)
             np.copyto(x, linear.upper[:n], where=forces[:n] > 0)
         if np.count_nonzero(forces):
-            normal = (forces[:n] + forces[n:] @ linear.rows) / model.system.scale
+            normal = (forces[:n] + linear.rows.T.dot(forces[n:])) / model.system.scale
         self.multipliers = forces[linear.smooth]
         return step_to(self._convex.settle(x), model, damping, normal, found.nit)
 

@@ -73,6 +73,17 @@ def test_the_constraints_curvature_keeps_convergence_fast():
     assert nearest(sphere(), target=1e-3 * TARGET).nfev <= 12
 
 
+def test_a_variable_that_matters_to_the_constraints_alone():
+    parabola = equal(lambda x: x[0] + x[1] + x[1] ** 4, lambda x: [1, 1 + 4 * x[1] ** 3])
+    A = np.diag([1, 1e-16])
+    result = lm.solve_constrained(
+        lambda x: A @ x - [5, 0], [-2, 1], lambda x: A, constraints=parabola
+    )
+    assert result.success
+    assert result.nfev <= 60
+    assert result.x[1] == pytest.approx(-(0.25 ** (1 / 3)), abs=1e-4)
+
+
 def test_an_inequality_holds_exactly_where_the_set_has_room():
     ball = at_least_zero(lambda x: 1 - x @ x)
     result = nearest(ball, [3, 0, 0], exact=False, check=lambda x: x @ x <= 1)
