@@ -68,8 +68,10 @@ class Noise:
     def measure(self, sizes: Array, norms: Array) -> float:
         """Measure the noise around the present point, and return it as a precision."""
         here = self._run.here
-        sizes = np.fmin(sizes, _MOST_EFFECT * self._first_norm / norms)
-        magnitude = float(np.linalg.norm(_terms(here)))
+        # Differences of noise make a Jacobian, and so the terms, seem far larger than they are.
+        most_effect = _MOST_EFFECT * self._first_norm
+        sizes = np.fmin(sizes, most_effect / norms)
+        magnitude = min(float(np.linalg.norm(_terms(here))), most_effect)
         most = _COARSEST * max(magnitude, self._first_norm)
         if not self._is_sampled:
             self._is_sampled, sample = True, self._sampled(_SEGMENT * sizes)
