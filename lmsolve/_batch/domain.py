@@ -7,12 +7,10 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from lmsolve._batch.active_set import Programs, solve_programs
-from lmsolve._errors import BackendError
+from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._regions.compile import compile_region
-from lmsolve._sets.normalise import split_sets
 from lmsolve._shapes.shape import rounding_margin
 from lmsolve._types import EPS, Array
 
@@ -32,6 +30,7 @@ class Domain:
     def __init__(self, region: Region) -> None:
         p = region.polyhedron
         self.region, self.lb, self.ub = region, p.lb, p.ub
+        self.is_whole_space = region.is_whole_space
         rows, is_equality = as_dense(p.rows), p.is_equality
         self._rows, self._lower, self._upper = rows, p.lower, p.upper
         self._margins = np.where(is_equality, -_ON_EQUALITY, rounding_margin(len(p.lb)))
@@ -82,7 +81,7 @@ class Domain:
         """Return a base at or near each x, and around it a probe along each column of `basis`."""
         offsets = steps[:, :, None] * self.basis.T
         probes = x[:, None] + offsets
-        if self.region.is_whole_space:
+        if self.is_whole_space:
             return x, probes
         blocked = (~self.contains(probes)).nonzero()
         probes[blocked] = x[blocked[0]] - offsets[blocked]
@@ -141,7 +140,7 @@ class Domain:
     def _each_nearest(self, x: Array) -> Array:
         found = np.full(x.shape, np.nan)
         for k, point in enumerate(x):
-            with suppress(BackendError):
+            with suppress(BackendError, InfeasibleError):  # The single solver will say why.
                 found[k] = self.region.project(point).x
         return found
 
@@ -156,16 +155,6 @@ class Domain:
         return (x + moves @ self.basis.T).clip(self.lb, self.ub)
 
 
-def domain_of(constraints: Any, n: int, box: tuple[Array, Array] | None = None) -> Domain | None:
-    """Return None for a set that is no polyhedron, or is a single point."""
-    convex, smooth = split_sets(constraints)
-    if smooth:
-        return None
-    region = compile_region(convex, n, box)
-    domain = Domain(region) if region.is_polyhedral else None
-    return domain if domain and len(domain.free) else None
-
-
 def _null_space(equalities: Array, p: Polyhedron) -> tuple[Array, Array]:
     """Return the free variables, and for each a column that keeps the equalities as it moves."""
     moving, basis = (p.lb < p.ub).nonzero()[0], np.eye(len(p.lb))
@@ -177,6 +166,8 @@ def _null_space(equalities: Array, p: Polyhedron) -> tuple[Array, Array]:
     rank = np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)
     basic, free = moving[order[:rank]], moving[order[rank:]]
     follows = -solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
-    follows[np.abs(follows) < 8 * EPS * np.abs(follows).max(axis=0, initial=0.0)] = 0.0
+    # Whole numbers are made exact, so that twins stay equal and a determined variable stays put.
+    rounding = 8 * EPS * np.abs(follows).max(axis=0, initial=0.0)
+    follows = np.where(np.abs(follows - follows.round()) < rounding, follows.round(), follows)
     basis[np.ix_(basic, free)] = follows
     return free, basis[:, free]

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
+from lmsolve._batch.choice import domain_of
 from lmsolve._batch.covariance import covariances
 from lmsolve._batch.descent import Descents
-from lmsolve._batch.domain import Domain, domain_of
+from lmsolve._batch.domain import Domain
 from lmsolve._batch.model import ByColumns, Model, NotVectorized
 from lmsolve._batch.objective import Objectives, Series
 from lmsolve._batch.result import failures

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmsolve._batch.domain import domain_of
+from lmsolve._batch.choice import domain_of
 from lmsolve._batch.linear import solve_targets
 from lmsolve._cave import solve_cave
 from lmsolve._estimator.design import Design

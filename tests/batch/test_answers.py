@@ -12,7 +12,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from benchmarks import nist
-from lmsolve import Linear, Monotone, Oracle, Simplex, fit, fit_many
+from lmsolve import (
+    PSD,
+    Ball,
+    Linear,
+    Monotone,
+    NonNegative,
+    Oracle,
+    SecondOrderCone,
+    Simplex,
+    fit,
+    fit_many,
+)
 from tests.batch.problems import ANGLE, TIME, decays, mixtures, peak, peaks, wave_data, waves
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -75,11 +86,28 @@ def test_arguments_on_the_fast_path(arguments, singles):
     assert not singles
 
 
+def is_semidefinite(p):
+    return (p[1] == p[2]) & (np.linalg.eigvalsh(p.T.reshape(-1, 2, 2))[:, 0] >= 0)
+
+
 SETS = {
     "simplex": (Simplex(), lambda p: (p >= 0).all(0) & (abs(p.sum(0) - 1) <= 1e-12)),
     "order": (
         [Monotone(), Linear(np.eye(4), 0, 1)],
         lambda p: (np.diff(p, axis=0, prepend=0, append=1) >= 0).all(0),
+    ),
+    "ball": (Ball(1.5, 0.25), lambda p: np.linalg.norm(p - 0.25, axis=0) <= 1.5),
+    "diamond": (Ball(1.5, ord=1), lambda p: abs(p).sum(0) <= 1.5),
+    "cone": (SecondOrderCone().on([3, 0, 1]), lambda p: np.hypot(p[0], p[1]) <= p[3]),
+    "semidefinite": (PSD(), is_semidefinite),
+    "density": (PSD(trace=1), lambda p: is_semidefinite(p) & (abs(p[0] + p[3] - 1) <= 1e-12)),
+    "ball and bounds": (
+        [Ball(), NonNegative()],
+        lambda p: (np.linalg.norm(p, axis=0) <= 1) & (p >= 0).all(0),
+    ),
+    "two sets": (
+        [Ball().on([0, 1]), Simplex().on([2, 3])],
+        lambda p: (np.hypot(p[0], p[1]) <= 1) & (p[2:] >= 0).all(0),
     ),
     "rows": (Linear(ROWS, ub=1), lambda p: (ROWS @ p <= 1).all(0)),
 }

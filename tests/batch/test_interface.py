@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 
-from lmsolve import Box, InfeasibleError, Simplex, Status, fit_many
+from lmsolve import PSD, Ball, Box, InfeasibleError, Simplex, Status, fit_many
 from lmsolve._batch import blocks
 from tests.batch.problems import ANGLE, TIME, peak, peaks, wave_data, waves
 
@@ -61,6 +61,17 @@ def test_bad_series_spoil_no_other():
     assert fits.cost[7] == 0
     assert np.isinf(fits.stderr[7, 1:3]).all()
     assert_allclose(fits.params[8:], clean.params[8:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("constraints", [Simplex(), Ball(), PSD()], ids=repr)
+def test_wild_series_spoil_no_other_in_a_set(constraints):
+    y, p0 = wave_data(8), np.ones((8, 4))
+    clean = fit_many(waves, TIME, y, p0, constraints=constraints)
+    y[0], y[1], y[2], y[3], p0[4], p0[5] = np.nan, 0.0, 1e150, 1e300, 1e300, 0.0
+    with pytest.warns(OptimizeWarning, match="of 8"):
+        fits = fit_many(waves, TIME, y, p0, constraints=constraints)
+    assert fits.success[1]
+    assert_allclose(fits.cost[5:], clean.cost[5:], rtol=1e-9)
 
 
 def test_a_spent_budget_is_reported():

@@ -12,7 +12,16 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 from sklearn.linear_model import Ridge
 
-from lmsolve import Box, CAVERegressor, Linear, Monotone, NonNegative, Simplex
+from lmsolve import (
+    Ball,
+    Box,
+    CAVERegressor,
+    InfeasibleError,
+    Linear,
+    Monotone,
+    NonNegative,
+    Simplex,
+)
 from lmsolve._estimator.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -36,7 +45,13 @@ def test_many_targets_against_nnls(materials, likeness, rng, monkeypatch):
 
 @pytest.mark.parametrize(
     "constraints",
-    [None, Simplex(), [Monotone(), Box(0, 0.3)], [Simplex(), Linear([1, 1, 0, 0, 0, 0], ub=0.2)]],
+    [
+        None,
+        Simplex(),
+        Ball(0.3),
+        [Monotone(), Box(0, 0.3)],
+        [Simplex(), Linear([1, 1, 0, 0, 0, 0], ub=0.2)],
+    ],
     ids=repr,
 )
 @pytest.mark.parametrize("settings", [{}, {"alpha": 0.1, "fit_intercept": False}], ids=repr)
@@ -56,6 +71,12 @@ def test_many_targets_keep_the_promise_and_survive_twin_columns(rng):
     assert np.abs(coef.sum(axis=1) - 1).max() <= 1e-12
     twins, model = np.column_stack([X, X[:, 0]]), CAVERegressor(Simplex())
     assert_allclose(model.fit(twins, Y[:, :5]).predict(twins), model.fit(X, Y[:, :5]).predict(X))
+
+
+@pytest.mark.parametrize("other", [Box(ub=0.1), Ball(0.1)], ids=repr)
+def test_many_targets_in_an_empty_set(other, rng):
+    with pytest.raises(InfeasibleError):
+        CAVERegressor([Simplex(), other]).fit(*cube(rng, 5))
 
 
 @pytest.mark.parametrize("chunks", [(50, 5), (3, 2), ((0, 150, 50), 5)], ids=repr)
