@@ -134,7 +134,7 @@ class _Endgame:
                 return True
         is_start = run.here is self._start
         if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
-            is_start = not self._gained_since(self._start.cost) or region.is_degenerate(run.here.x)
+            is_start = region.may_be_saddle(run.here.x, self._gained_since(self._start.cost))
         for x in null_space_points(self._work, is_start):
             to_beat = to_beat or self._to_beat()
             if run.is_spent or to_beat <= 0:

@@ -88,12 +88,15 @@ class NonlinearRegion(Region):
         linear = self.linearised(x)
         return linear.slopes.T.dot(1 / (linear.terms + linear.slopes.dot(self.constraints.sizes)))
 
-    def is_degenerate(self, x: Array) -> bool:
-        """Whether an active constraint's gradient has vanished, so that x may be no minimum."""
+    def may_be_saddle(self, x: Array, has_descended: bool) -> bool:
+        """Whether a stationary x is a start on a face, or an active gradient has vanished there."""
         linear = self.linearised(x)
-        if not np.count_nonzero(is_flat := self.constraints.is_flat(linear.slopes)):
+        is_flat = self.constraints.is_flat(linear.slopes)
+        if has_descended and not np.count_nonzero(is_flat):
             return False
-        return bool((is_flat & (linear.sides[0] | linear.sides[1])[linear.smooth]).any())
+        is_active = linear.sides[0] | linear.sides[1]
+        is_vertex = np.count_nonzero(is_active) - np.count_nonzero(linear.is_redundant) >= len(x)
+        return not (has_descended or is_vertex) or bool((is_flat & is_active[linear.smooth]).any())
 
     def restored(self, x: Array) -> Array | None:
         """Return a member near x, which is in the convex set, or None if none is found."""
