@@ -13,6 +13,8 @@ _MOST_OF_THE_WAY = 0.9  # To a bound, at which `fun` may be undefined.
 _SHRINKINGS = (1e-4, 1e-8)  # Of the steps, in a set that is thin.
 _RESOLVED = 1e-11  # A relative step, or singular value, that leaves five digits.
 
+_MOST_SHRUNK = 1e6  # Units any further from the steps would spoil the fit's conditioning.
+
 
 class Quotients(NamedTuple):
     jacobian: Matrix
@@ -106,6 +108,7 @@ class StencilProber:
         p = region.polyhedron
         # The dimension of the set, as far as it is known.
         self._dimension = int(np.count_nonzero(p.lb < p.ub) - np.count_nonzero(p.is_equality))
+        self._reach = np.zeros(len(p.lb))  # The greatest size that each variable has had.
 
     def __call__(
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
@@ -115,17 +118,28 @@ class StencilProber:
         signals = np.full(len(x), np.inf)
         if not len(offsets):
             return Quotients(np.zeros((len(f), len(x))), signals)
-        jacobian, changes = self._fitted(x, f, base, base + offsets, steps)
+        units = steps if self._region.is_conic else self._steady_units(x, steps)
+        jacobian, changes = self._fitted(x, f, base, base + offsets, units)
         if scheme == "3-point":
             # The whole stencil shrinks toward x, so the shift of its base cancels too.
             nearer, probes = x + 0.5 * (base - x), x + 0.5 * (base + offsets - x)
             if all(map(self._region.contains, (nearer, *probes))):
-                jacobian = extrapolated(jacobian, self._fitted(x, f, nearer, probes, steps)[0], 0.5)
+                jacobian = extrapolated(jacobian, self._fitted(x, f, nearer, probes, units)[0], 0.5)
         # Each probe speaks for the variable that it moves the most.
         shares = np.abs(offsets) / steps
         leaders = shares.argmax(axis=1)
         np.minimum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
         return Quotients(jacobian, signals)
+
+    def _steady_units(self, x: Array, steps: Array) -> Array:
+        """Return units that do not shrink as a variable passes zero on a curved equality.
+
+        The fit shares a slope out evenly in its units, so a tiny one would get a huge column.
+        """
+        sizes = np.abs(x)
+        self._reach = np.maximum(self._reach, sizes)
+        shrunk = np.divide(self._reach, sizes, out=np.ones(len(x)), where=sizes > 0)
+        return steps * np.minimum(shrunk, _MOST_SHRUNK)
 
     def _stencil(self, x: Array, steps: Array) -> Stencil:
         """A set that is thin beside the steps looks flat, so look closer before believing that."""

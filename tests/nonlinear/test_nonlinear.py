@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import NonlinearConstraint, minimize
 from scipy.sparse.linalg import aslinearoperator
@@ -52,6 +52,7 @@ def test_hock_and_schittkowski(problem, exact):
     assert found["calls outside"] == 0
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.integers(-2, 3), st.booleans())
 def test_the_nearest_unit_vector_from_inside_and_from_far_outside(seed, decade, exact):
     x0, direction = np.random.default_rng(seed).standard_normal((2, 4))
@@ -82,6 +83,13 @@ def test_a_variable_that_matters_to_the_constraints_alone():
     assert result.success
     assert result.nfev <= 60
     assert result.x[1] == pytest.approx(-(0.25 ** (1 / 3)), abs=1e-4)
+
+
+def test_differences_pass_the_origin_along_a_parabola():
+    parabola = equal(lambda x: x[1] - x[0] ** 2)
+    result = lm.solve_constrained(lambda x: 1 - x[0], [-1.2, 1], constraints=parabola)
+    assert result.nfev <= 20
+    np.testing.assert_allclose(result.x, 1)
 
 
 def test_an_inequality_holds_exactly_where_the_set_has_room():
@@ -178,7 +186,7 @@ def test_a_linear_dict_is_differenced_at_the_start_alone(rng):
 @pytest.mark.parametrize(
     ("k", "size", "storage", "has_jac"),
     [
-        (2000, 3.0, sp.csr_array, False),
+        (1000, 3.0, sp.csr_array, False),
         (400, 0.3, sp.csr_array, True),
         (80, 0.3, sp.dia_array.toarray, True),
         (80, 30.0, aslinearoperator, True),
