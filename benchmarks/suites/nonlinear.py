@@ -1,9 +1,5 @@
-"""Hock and Schittkowski's problems with nonlinear constraints, beside SLSQP.
+"""Hock and Schittkowski's problems with nonlinear constraints, beside SLSQP."""
 
-`python -m benchmarks.suites.nonlinear` prints the counts alone, and times nothing.
-"""
-
-import warnings
 from collections import Counter
 from functools import cache, partial
 from statistics import geometric_mean
@@ -176,8 +172,3 @@ def hock_schittkowski(track, seed):
         figure("calls outside", at_most=0),
         Figure("nonlinear: time over SLSQP's, where both are right", ratio, "x", at_most=3),
     ]
-
-
-if __name__ == "__main__":
-    with warnings.catch_warnings(action="ignore"):
-        print(_table(every := cases(0), _outcomes(every)))
