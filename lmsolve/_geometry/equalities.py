@@ -14,10 +14,12 @@ _REFINEMENTS = 3
 class Equalities:
     """Nearness is measured in `units`; a variable whose unit is 0 stays as it is."""
 
-    def __init__(self, rows: Matrix, sides: Array, units: Array) -> None:
+    def __init__(
+        self, rows: Matrix, sides: Array, units: Array, sizes: Array | None = None
+    ) -> None:
         self._rows, self._sides, self._units = rows, sides, units
         scaled = sp.csr_array(rows) @ sp.diags_array(units)
-        self.sizes = abs(scaled).sum(axis=1) + TINY
+        self.sizes = abs(scaled).sum(axis=1) + TINY if sizes is None else sizes
         saddle, n = SaddleSolver(), len(units)
         saddle.load(sp.eye_array(n, format="csr"), None, sp.diags_array(1 / self.sizes) @ scaled)
         self._solve = saddle.factor(0.0, np.full(len(sides), _DEPENDENCE), np.ones(n, dtype=bool))

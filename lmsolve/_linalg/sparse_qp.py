@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from lmsolve._linalg.dense_qp import QPSolution
 from lmsolve._types import Array, Matrix
 
+_INFINITY = 1e29  # About where PIQP takes a side to be missing.
 _MOST_ITERATIONS = 150
 _ACCEPTABLE = 1e3  # Times the tolerance, for a run that stalls just short of it.
 
@@ -23,6 +24,8 @@ def solve_sparse_qp(
 
     n, rows = len(gradient), sp.csr_array(rows)
     equal, solver = lower[n:] == upper[n:], piqp.SparseSolver()
+    # PIQP prints advice on a row with no finite side.
+    sided = ~equal & ((lower[n:] > -_INFINITY) | (upper[n:] < _INFINITY))
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-2 * tolerance
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance
@@ -32,9 +35,9 @@ def solve_sparse_qp(
         gradient,
         _sorted(rows[equal]),
         lower[n:][equal],
-        _sorted(rows[~equal]),
-        lower[n:][~equal],
-        upper[n:][~equal],
+        _sorted(rows[sided]),
+        lower[n:][sided],
+        upper[n:][sided],
         lower[:n],
         upper[:n],
     )
@@ -44,7 +47,7 @@ def solve_sparse_qp(
     if not (status == piqp.PIQP_SOLVED or worst <= _ACCEPTABLE * tolerance):
         return None
     multipliers = np.append(found.z_bu - found.z_bl, np.zeros(len(equal)))
-    multipliers[n:][equal], multipliers[n:][~equal] = found.y, found.z_u - found.z_l
+    multipliers[n:][equal], multipliers[n:][sided] = found.y, found.z_u - found.z_l
     x = np.array(found.x)
     return QPSolution(x, multipliers, info.iter) if np.isfinite(x).all() else None
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from lmsolve._errors import BackendError, TooLargeError
+from lmsolve._errors import BackendError, InfeasibleError, TooLargeError
 from lmsolve._geometry.region import Region
 from lmsolve._programs.block_active_set import BlockActiveSet
 from lmsolve._programs.budget import Budget, Overrun
@@ -84,6 +84,10 @@ class Minimiser:
                 continue
             except (BackendError, TooLargeError) as failure:
                 error = failure
+            except InfeasibleError as verdict:
+                if program.is_projection:
+                    raise
+                error = BackendError(f"A method lost the set, which has points. {verdict}")
             else:
                 if not program.is_projection or program.maxiter or is_certified(step, program):
                     first.failures = 0

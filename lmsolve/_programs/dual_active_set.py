@@ -11,6 +11,7 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import STREAMED
 from lmsolve._linalg.dense import LEAST_PIVOT, DenseSystem, safe_cholesky, shifted
 from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp, solve_on_same_face
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._memory import fits
 from lmsolve._programs import primal_active_set
 from lmsolve._programs.budget import Budget
@@ -36,7 +37,9 @@ class DualActiveSet(Method):
         own = _SET_UP + STREAMED * n * n * (n + 2 * m) / 4
         if isinstance(system, DenseSystem) and n <= _SMALL and own < 10 * _SET_UP:
             return own
-        if not (isinstance(system, DenseSystem) or system.factoring.is_dense):
+        if not isinstance(system, DenseSystem) and (
+            isinstance(system, SparseSystem) or not system.factoring.is_dense
+        ):
             return math.inf
         return own + system.factoring.form if fits(32 * n * (n + m)) else math.inf
 

@@ -1,6 +1,7 @@
 """Test points against a polyhedron, and repair those that miss it by a solver's tolerance.
 
-Each row is measured against its size, ``abs(row) @ abs(x)``, so nothing here depends on units.
+Each row is measured against its size, ``abs(row) @ abs(x)``, so nothing here depends on units. Only
+a row that cannot be met so, as when all its terms must vanish, is given an absolute floor.
 """
 
 from dataclasses import replace
@@ -11,14 +12,22 @@ import numpy as np
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.polyhedral import local
+from lmsolve._geometry.polyhedral.farkas import least_violating
 from lmsolve._geometry.polyhedral.layout import Layout
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import NOT_FINITE
+from lmsolve._geometry.region import finite
+from lmsolve._linalg.dense import shifted
+from lmsolve._linalg.matrices import scaled
 from lmsolve._types import EPS, EQUALITY_PROMISE, TINY, Array, Matrix
 
 SPARE = 1.5 * EPS  # An inequality is safe this far inside, and a repair aims `AIM` inside.
 AIM = 4 * EPS
 EQUALITY_TOLERANCE = 2e-13
+_FLOOR = 0.01  # Under the floor, a variable counts as this share of 1, or of the largest if less.
+_CORRECTIONS = 8
+_AMPLIFICATION = 1e5  # A correction that moves x so much more than the rows needed is no repair.
+_DEPENDENCE = 1e-13
+_PHASE_ONES = 4
 
 
 class Feasibility:
@@ -26,6 +35,8 @@ class Feasibility:
         self._p = polyhedron
         # How far inside each row a point must be. Rows found to have no room join the equalities.
         self._margins = np.where(polyhedron.is_equality, -EQUALITY_TOLERANCE, SPARE)
+        self._is_floored = np.zeros(len(self._margins), dtype=bool)
+        self._has_member = False
 
     @cached_property
     def layout(self) -> Layout:
@@ -43,13 +54,15 @@ class Feasibility:
         excess = p.excess(x)
         if not np.count_nonzero(excess > 0):
             return True
-        allowance = EQUALITY_PROMISE * self._sizes(x)
-        if np.count_nonzero(excess > allowance):
+        if np.count_nonzero(excess > EQUALITY_PROMISE * (p.abs_rows @ _floored(x))):
             return False
-        if np.count_nonzero(excess > allowance * (self._margins < 0)):
+
+        def is_forgiven() -> bool:
+            return bool((excess <= EQUALITY_PROMISE * self._sizes(x) * (self._margins < 0)).all())
+
+        if not is_forgiven():
             self.settle(x)  # This finds out whether the rows at fault have any room.
-            return bool((self._margins[excess > 0] < 0).all())
-        return True
+        return is_forgiven()
 
     def settle(self, x: Array) -> Array:
         """Return a safe point next to x; x itself, with no copy, if it is safe as it is."""
@@ -59,25 +72,56 @@ class Feasibility:
         if not self._p.has_rows:
             return x
         x = self.twinned(x)
-        if self._is_safe(x):
-            return x
-        if not np.isfinite(x).all():
-            raise BackendError(NOT_FINITE)
-        x = self._tied(x)
-        if (settled := self._with_margins(x)) is not None:
-            return settled
-        x = self._without_margins(x)
-        if (settled := self._with_margins(x)) is not None:
-            return settled
-        around, _ = local.magnified(self._p, x, 1e-7 * self._natural_units(x))
-        self._margins[local.flat_sides(around)[len(x) :]] = -EQUALITY_TOLERANCE
-        if (settled := self._with_margins(x)) is not None:
-            return settled
-        self._margins[self._shortfall(x) > 0] = -EQUALITY_TOLERANCE
+        if not self._is_safe(x):
+            x = self._repaired(self._tied(finite(x)))
+        self._has_member = True
         return x
 
+    def _repaired(self, x: Array) -> Array:
+        """Try ever dearer ways, first for the usual margins and then for what the set allows."""
+        is_small = local.suits_daqp(self._p)
+        for attempt in range(_PHASE_ONES):
+            best = self._corrected(x, hold_bounds=True)
+            if self._is_safe(best):
+                return best
+            for hold_bounds in (True, False) if is_small else ():
+                if (settled := self._by_programs(x, hold_bounds, self._aims())) is not None:
+                    return settled
+            for way in (
+                lambda start: start,
+                lambda start: self._corrected(start, hold_bounds=False),
+                self._nearer,
+            ):
+                if self._forgives(best := way(best)):
+                    return best
+            units = self._natural_units(best) if attempt % 2 else self._balanced_units
+            x = self._tied(self.twinned(self._phase_one(best, units)))
+        if self._forgives(x):
+            return x
+        raise BackendError("No point was found that meets the linear rows to within rounding.")
+
+    def _phase_one(self, x: Array, units: Array) -> Array:
+        try:
+            return least_violating(self._p, x, units)
+        except InfeasibleError:
+            if self._has_member:
+                return x
+            raise
+
+    def _forgives(self, x: Array) -> bool:
+        """If x misses only by rounding, take the rows at fault to have no room, and say so."""
+        p, excess = self._p, self._p.excess(x)
+        if not (excess <= EQUALITY_TOLERANCE * (p.abs_rows @ _floored(x))).all():
+            return False
+        self._margins[self._shortfall(x) > 0] = -EQUALITY_TOLERANCE
+        self._is_floored |= self._shortfall(x) > 0
+        return True
+
     def _sizes(self, x: Array) -> Array:
-        return self._p.abs_rows.dot(np.abs(x))
+        sizes = self._p.abs_rows.dot(np.abs(x))
+        if np.count_nonzero(self._is_floored):
+            return np.where(self._is_floored, self._p.abs_rows @ _floored(x), sizes)
+        return sizes
 
     def _shortfall(self, x: Array) -> Array:
         return self._p.excess(x) + self._margins * self._sizes(x)
@@ -124,46 +168,51 @@ class Feasibility:
         moved[np.abs(moved) < 1e-11 * np.abs(step)] = 0.0  # Only an exact 0 meets rows at an apex.
         return self._tied(self.twinned(self._p.clip(moved)))
 
-    def _with_margins(self, x: Array) -> Array | None:
-        if self._is_safe(x):
-            return x
-        settled = self._by_least_squares(x)
-        if settled is None:
-            settled = self._by_programs(x, hold_bounds=True)
-        if settled is None:
-            settled = self._by_programs(x, hold_bounds=False)
-        return settled
+    def _corrected(self, x: Array, *, hold_bounds: bool) -> Array:
+        """Return the best point that least squares on the nearly active rows reaches.
 
-    def _by_least_squares(self, x: Array) -> Array | None:
-        """Correct the rows that are nearly active, moving each variable by its own room."""
+        Each variable moves in proportion to its size, and is held once it is on a bound.
+        """
         p, aims = self._p, self._aims()
-        active = np.zeros(len(aims), dtype=bool)
-        for _ in range(5):
-            products, sizes = p.products(x), self._sizes(x) + TINY
-            above, below = products - p.upper + aims * sizes, p.lower - products + aims * sizes
-            beyond = np.maximum(above, below)
-            if not (beyond < sizes).all():
-                return None
-            worst = (np.maximum(beyond, 0.0) / sizes).max()
-            active |= beyond >= -worst * sizes
-            rows = active.nonzero()[0]
-            weights = np.minimum(np.abs(x), np.minimum(x - p.lb, p.ub - x))
-            scaled, divisors = local.scaled_rows(p.rows[rows], weights)
-            change = (np.maximum(below, 0.0) - np.maximum(above, 0.0))[rows]
-            if (np.abs(change) > len(x) * divisors).any():
-                return None
-            try:
-                step = weights * _least_norm_solution(scaled, change / divisors)
-            except BackendError:
-                return None
-            if not (np.abs(step) <= 1e5 * worst * np.abs(x)).all():
-                return None
-            x = self._moved(x, step)
+        is_free = (p.lb < x) & (x < p.ub) if hold_bounds else p.lb < p.ub
+        is_active, best, least = p.is_equality.copy(), x, np.inf
+        for _ in range(_CORRECTIONS):
             if self._is_safe(x):
                 return x
-        return None
+            units = _floored(x)
+            products, sizes, scales = p.products(x), self._sizes(x), p.abs_rows @ units + TINY
+            above, below = products - p.upper + aims * sizes, p.lower - products + aims * sizes
+            beyond = np.maximum(above, below) / scales
+            if (worst := max(beyond.max(), EPS)) < least:
+                best, least = x, worst
+            elif (
+                worst <= EQUALITY_TOLERANCE and not is_active[beyond > 0].sum() < (beyond > 0).sum()
+            ):
+                break
+            is_active |= beyond >= -worst
+            rows = is_active.nonzero()[0]
+            change = ((np.maximum(below, 0.0) - np.maximum(above, 0.0)) / scales)[rows]
+            try:
+                move = _least_norm(scaled(p.rows[rows], 1 / scales[rows], units * is_free), change)
+            except BackendError:
+                break
+            if not np.abs(move).max() <= min(_AMPLIFICATION * worst, 1.0):
+                break
+            x = self._moved(x, units * is_free * move)
+            is_free &= (p.lb < x) & (x < p.ub)
+        return best
 
-    def _by_programs(self, x: Array, *, hold_bounds: bool) -> Array | None:
+    def _nearer(self, x: Array) -> Array:
+        """Return x after a program has taken it toward the rows, with no margins."""
+        units = _floored(x) + (0 if x.any() else self._balanced_units)
+        found = local.least_norm(self._narrowed(self._p, x, units, -EQUALITY_TOLERANCE / 4))
+        return (
+            x
+            if found is None
+            else self._corrected(self._moved(x, units * found), hold_bounds=False)
+        )
+
+    def _by_programs(self, x: Array, hold_bounds: bool, aims: Array) -> Array | None:
         p = self._p
         if hold_bounds:
             held = (x == p.lb) | (x == p.ub)
@@ -171,7 +220,7 @@ class Feasibility:
                 return None
             p = replace(p, lb=np.where(held, x, p.lb), ub=np.where(held, x, p.ub))
         # Equalities get a little width, for redundant ones disagree by their rounding.
-        aims = np.where(self._margins < 0, -AIM, self._aims())
+        aims = np.where(self._margins < 0, -AIM, aims)
         for _ in range(3):
             units = self._natural_units(x)
             around = self._narrowed(p, x, units, aims)
@@ -184,28 +233,6 @@ class Feasibility:
             if self._is_safe(x):
                 return x
         return None
-
-    def _without_margins(self, x: Array) -> Array:
-        """Return a point that meets all rows as if they were equalities, or prove there is none."""
-        p = self._p
-        for attempt in range(12):
-            if (p.excess(x) <= EQUALITY_TOLERANCE * self._sizes(x)).all():
-                return x
-            units = self._balanced_units if attempt % 2 else self._natural_units(x)
-            around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 4)
-            if (found := local.least_norm(around)) is not None:
-                x = self._moved(x, units * found)
-            elif attempt % 2:
-                units = units * around.violation(np.zeros(len(x)))
-                around = self._narrowed(p, x, units, -EQUALITY_TOLERANCE / 2)
-                vertex = local.linear_program(np.zeros(len(x)), around)
-                if vertex.status == local.INFEASIBLE:
-                    raise InfeasibleError(
-                        "The set is empty: no point meets all the bounds and linear rows together."
-                    )
-                if vertex.x is not None:
-                    x = self._moved(x, units * vertex.x)
-        raise BackendError("No point was found that meets the linear rows to within rounding.")
 
     def _narrowed(self, p: Polyhedron, x: Array, units: Array, aims: Array | float) -> Polyhedron:
         around, divisors = local.magnified(p, x, units)
@@ -229,13 +256,16 @@ class Feasibility:
         return np.where(known, units, typical * self._balanced_units)
 
 
-def _least_norm_solution(rows: Matrix, change: Array) -> Array:
+def _floored(x: Array) -> Array:
+    sizes = np.abs(x)
+    return np.maximum(sizes, _FLOOR * min(sizes.max(), 1.0))
+
+
+def _least_norm(rows: Matrix, change: Array) -> Array:
     """Solve ``rows @ z = change`` to a few digits, for rows of size 1 that may be dependent."""
     k, n = rows.shape
-    if isinstance(rows, np.ndarray):
-        if k > n:
-            return np.linalg.lstsq(rows, change, rcond=1e-8)[0]
-        gram = rows @ rows.T
-        gram.flat[:: k + 1] += 1e-12 * (1.0 + gram.diagonal())
-        return np.linalg.solve(gram, change) @ rows
-    return Equalities(rows, change, np.ones(n)).nearest(np.zeros(n))
+    if not isinstance(rows, np.ndarray):
+        return Equalities(rows, change, np.ones(n), np.ones(k)).nearest(np.zeros(n))
+    if k > n:
+        return np.linalg.solve(shifted(rows.T @ rows, _DEPENDENCE), change @ rows)
+    return np.linalg.solve(shifted(rows @ rows.T, _DEPENDENCE), change) @ rows

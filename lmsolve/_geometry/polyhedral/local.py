@@ -12,7 +12,6 @@ from lmsolve._linalg.sparse_qp import solve_sparse_qp
 from lmsolve._types import Array, Matrix
 
 _FAR = 1e7
-INFEASIBLE = 2  # A status of scipy.optimize.milp.
 
 
 def scaled_rows(rows: Matrix, units: Array) -> tuple[Matrix, Array]:
@@ -109,33 +108,3 @@ def linear_program(c: Array, p: Polyhedron) -> OptimizeResult:
     return milp(
         c, bounds=Bounds(p.lb, p.ub), constraints=LinearConstraint(p.rows, p.lower, p.upper)
     )
-
-
-def flat_sides(p: Polyhedron) -> Array:
-    """Return which of ``[z, rows @ z]`` cannot move off a side of p that is near the origin.
-
-    This is Freund, Roundy and Todd's linear program: in p stretched by a factor of up to a
-    million, give as many sides as possible a slack of 1. Those that get none are equalities.
-    """
-    n = len(p.lb)
-    stacked = sp.vstack([sp.eye_array(n), sp.csr_array(p.rows)], format="csr")
-    lower, upper = np.concatenate([p.lb, p.lower]), np.concatenate([p.ub, p.upper])
-    above, below = np.flatnonzero(upper < 1), np.flatnonzero(lower > -1)
-    slacks = np.concatenate([upper[above], -lower[below]])
-    slacks[slacks < 1e-3] = 0.0  # Such a slack is only the error of the point at the origin.
-    k = len(slacks)
-    flat = np.zeros(len(lower), dtype=bool)
-    if k == 0:
-        return flat
-    sides = sp.vstack([stacked[above], -stacked[below]])
-    lifted = Polyhedron(
-        np.repeat([-np.inf, 0.0], [n, k]),
-        np.repeat([np.inf, 1.0], [n, k]),
-        sp.hstack([sides, sp.eye_array(k)], format="csr"),
-        np.full(k, -np.inf),
-        1e6 * slacks,
-    )
-    found = linear_program(np.repeat([0.0, -1.0], [n, k]), lifted)
-    if found.x is not None:
-        flat[np.concatenate([above, below])[found.x[n:] < 0.25]] = True
-    return flat
