@@ -8,7 +8,7 @@ from lmsolve._types import TINY, Array, Matrix
 
 _DEPENDENCE = 1e-12  # Rows of size 1 that are independent by less than its root count as dependent.
 _CANCELLED = 1e-15
-_REFINEMENTS = 3
+_MOST_REFINEMENTS = 12
 
 
 class Equalities:
@@ -25,10 +25,12 @@ class Equalities:
         self._solve = saddle.factor(0.0, np.full(len(sides), _DEPENDENCE), np.ones(n, dtype=bool))
 
     def nearest(self, start: Array) -> Array:
-        x = start
-        for _ in range(_REFINEMENTS):
+        x, last = start, np.inf
+        for _ in range(_MOST_REFINEMENTS):
             missing = (self._sides - self._rows @ x) / self.sizes
-            x = x + self._units * self._solve(np.zeros(len(x)), missing)[0]
+            if not (error := np.abs(missing).max()) < 0.5 * last:
+                break
+            x, last = x + self._units * self._solve(np.zeros(len(x)), missing)[0], error
         moved = (np.abs(x - start) / (self._units + TINY)).max()
         # What is left of an entry that cancels is rounding, and only an exact 0 meets an apex.
         return np.where(np.abs(x) < _CANCELLED * self._units * moved, 0.0, x)

@@ -96,28 +96,37 @@ def _products(matrix: Matrix) -> float:
 
 
 def _sparse(parts: list[Matrix]) -> Factoring:
-    n, short, count, stored = parts[0].shape[1], [], 0, 0
+    n, short, long = parts[0].shape[1], [], []
     for part in parts:
         if isinstance(part, np.ndarray):
-            count, stored = count + len(part), stored + part.size
-            continue
-        is_long = long_rows(part)
-        short.append(part[~is_long] if is_long.any() else part)
-        count, stored = count + int(is_long.sum()), stored + part.nnz - short[-1].nnz
+            long.append(part)
+        elif (is_long := long_rows(part)).any():
+            short.append(part[~is_long])
+            long.append(part[is_long])
+        else:
+            short.append(part)
+    count, stored = sum(part.shape[0] for part in long), sum(part.size for part in long)
     products, width = sum(map(_products, short)), 0.0
     if products > sum(part.nnz for part in short):
         width = _envelope(short[0] if len(short) == 1 else sp.vstack(short, format="csr"))
-    # A minimum-degree order does as well as the envelope on a band, and far better on a mesh.
-    flops = min(n * width**2 / 2, 10 * width**3 + 30 * n * width)
-    entries = n + min(n * width, 8 * width**2 + 30 * n) + stored + count**2
-    if not fits(12 * _COPIES * (entries + min(products, n * (2 * width + 1)))):
+    entries = n + min(n * width, 8 * width**2 + 30 * n)
+    if not fits(12 * _COPIES * (entries + stored + count**2 + min(products, 2 * n * width))):
         return Factoring(math.inf, math.inf, math.inf, False)
-    solve = 10 * CALL + 2 * GATHERED * (entries - stored) + 4 * STREAMED * stored
-    core = 100 * CALL + 20 * GATHERED * n + SCALAR * flops
+    core, core_solve = _factor_seconds(n, width), 10 * CALL + 2 * GATHERED * entries
     coupling = count * stored + count**3 / 3
-    factor = core + BLOCKED * coupling + count * GATHERED * n * width
-    form = 200 * CALL + 3 * GATHERED * products
-    return Factoring(form, factor, solve, False, width, core + SCALAR * coupling / 2)
+    factor = core + BLOCKED * coupling + count * core_solve * (width > 0)
+    scalar = core + SCALAR * coupling / 2
+    if stored < 3 * count * width:
+        # A minimum-degree order eliminates such rows early, and they fill the rest in.
+        scalar = _factor_seconds(n, _envelope(sp.vstack([*short, *map(sp.csr_array, long)], "csr")))
+    form, solve = 200 * CALL + 3 * GATHERED * products, core_solve + 4 * STREAMED * stored
+    return Factoring(form, factor, solve, False, width, scalar)
+
+
+def _factor_seconds(n: int, width: float) -> float:
+    """A minimum-degree order does as well as the envelope on a band, and far better on a mesh."""
+    flops = min(n * width**2 / 2, 10 * width**3 + 30 * n * width)
+    return 100 * CALL + 20 * GATHERED * n + SCALAR * flops
 
 
 def _envelope(rows: sp.csr_array) -> float:

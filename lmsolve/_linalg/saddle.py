@@ -28,6 +28,8 @@ from lmsolve._types import Array, Matrix
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _FLOOR = 1e-12  # Under each pivot, relative to its diagonal entry.
 _MOST_SCHUR_ROWS = 12
+_LONG_ROW = 20
+_MOST_RESPONSES = 2_000_000  # Entries of the dense solutions for the long rows.
 
 
 class SaddleSolver:
@@ -45,8 +47,10 @@ class SaddleSolver:
         self._sizes = core.diagonal()
         self._sizes = self._sizes + (self._sizes == 0)
         count, stored = sum(part.shape[0] for part in parts), sum(part.size for part in parts)
-        are_full = 4 * stored > count * n and count < n and not isinstance(core, np.ndarray)
-        if count <= _MOST_SCHUR_ROWS or are_full:
+        # Long rows fill a sparse factor in, unless there is only a diagonal to fill.
+        are_long = stored > _LONG_ROW * count and count * n <= _MOST_RESPONSES and core.size > n
+        are_apart = (4 * stored > count * n or are_long) and count < n
+        if count <= _MOST_SCHUR_ROWS or (are_apart and not isinstance(core, np.ndarray)):
             self._rows, matrix = np.vstack([np.empty((0, n)), *map(as_array, parts)]), core
             self._method = self._by_schur_complement
         elif isinstance(core, np.ndarray):

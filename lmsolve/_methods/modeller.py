@@ -134,6 +134,6 @@ class Modeller:
             scale = np.maximum(scale, least * (scale > 0))
         if np.count_nonzero(scale) == len(scale):
             return scale
-        # A variable with no effect as yet may move by about its own size.
-        sizes = np.where(self.reach > _ZERO, self.reach, 1.0)
+        # The variables with no effect as yet may all move by about their own size.
+        sizes = np.where(self.reach > _ZERO, self.reach, 1.0) * math.sqrt(np.sum(scale == 0))
         return np.where(scale > 0, scale, (math.sqrt(2 * self.level) or 1.0) / sizes)

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from functools import cached_property
+from statistics import fmean
 
 from lmsolve._programs.program import Program
 from lmsolve._types import TINY, inner
@@ -11,7 +12,7 @@ _SIGNIFICANT = 0.01  # Seconds. Until a method has spent these, it solves to ful
 _FEW_VARIABLES = 100  # With no more than these, it always does.
 _RESOLUTION = 1e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
-_TRIAL_SHARE = 0.07  # Of the rival's time, after which the rate of convergence is believed.
+_NEXT_LOOK = 1.2
 _PATIENCE = 1.5  # Times the rival's time, for the rival too may need more than one solve.
 
 
@@ -26,12 +27,12 @@ class Budget:
     """It serves one solve. Time is counted from estimates, so runs are reproducible."""
 
     def __init__(
-        self, program: Program, own: float = 0.0, rival: float = math.inf, earlier: float = 0.0
+        self, program: Program, trial: float = 0.0, rival: float = math.inf, earlier: float = 0.0
     ) -> None:
         self._program, self._rival, self._earlier = program, rival, earlier
-        self._trial = max(own, _TRIAL_SHARE * rival)
+        self._trial = trial
         self._times: list[float] = []
-        self._shortfalls: list[float] = []  # The logarithm of the least so far.
+        self._shortfalls: list[float] = []  # Their logarithms.
         self.spent = 0.0
 
     @cached_property
@@ -64,12 +65,18 @@ class Budget:
         self.spent += seconds
         shortfall = math.log(min(max(factor, 1.0), 1e300)) if factor == factor else math.inf
         self._times.append(self.spent)
-        self._shortfalls.append(min([shortfall, *self._shortfalls[-1:]]))
-        if self.spent <= self._trial:
+        self._shortfalls.append(shortfall)
+        if self.spent <= self._trial or not self.has_rival:
             return
-        half = max(bisect_left(self._times, 0.5 * self.spent) - 1, 0)
-        fall, now = self._shortfalls[half] - self._shortfalls[-1], self._shortfalls[-1]
-        left = now / fall * (self.spent - self._times[half]) if fall > 0 else math.inf
+        self._trial = _NEXT_LOOK * self.spent
+        # Compare the best of the last third with the mean of the middle third, since gaps jump.
+        first, last = (bisect_left(self._times, k / 3 * self.spent) for k in (1, 2))
+        first = min(first, last - 1)
+        if first < 0:
+            return
+        now = min(self._shortfalls[last:])
+        fall = fmean(self._shortfalls[first:last]) - now
+        left = now / fall * 0.5 * self.spent if fall > 0 else math.inf
         if max(left if now else 0.0, 0.5 * self.spent) > _PATIENCE * self._rival:
             raise Overrun(self.spent + left)
 

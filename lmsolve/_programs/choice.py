@@ -8,12 +8,12 @@ from lmsolve._geometry.region import Region
 from lmsolve._programs.block_active_set import BlockActiveSet
 from lmsolve._programs.budget import Budget, Overrun
 from lmsolve._programs.conic import ConicInteriorPoint
-from lmsolve._programs.conjugate_gradient import ProjectedConjugateGradient
 from lmsolve._programs.dual_active_set import DualActiveSet
 from lmsolve._programs.free import FreeStep, FreeTry
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
 from lmsolve._programs.projected_gradient import ProjectedGradient
+from lmsolve._programs.quasi_newton import ProjectedQuasiNewton
 from lmsolve._programs.sparse_interior_point import SparseInteriorPoint
 from lmsolve._programs.splitting import MatrixFreeSplitting, Splitting
 from lmsolve._programs.vertices import Vertices
@@ -23,7 +23,7 @@ METHODS: tuple[type[Method], ...] = (
     FreeStep,
     DualActiveSet,
     WorkingSet,
-    ProjectedConjugateGradient,
+    ProjectedQuasiNewton,
     BlockActiveSet,
     SparseInteriorPoint,
     Vertices,
@@ -102,7 +102,8 @@ class Minimiser:
 
     def _run(self, candidate: _Candidate, program: Program, damping: float, rival: float) -> Step:
         method = candidate.method = candidate.method or candidate.kind(self._region)
-        budget = Budget(program, candidate.seconds, rival, candidate.spent)
+        trial = max(candidate.seconds, method.trial_share * rival)
+        budget = Budget(program, trial, rival, candidate.spent)
         if method.needs_factors and program.system.direct is not program.system:
             program = program._replace(system=program.system.direct)
         try:

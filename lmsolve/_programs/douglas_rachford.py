@@ -44,8 +44,11 @@ class Iterate(NamedTuple):
 
 
 class DouglasRachford:
-    def __init__(self, blocks: Sequence[Block], n: int, is_matrix_free: bool = False) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], n: int, is_matrix_free: bool = False, adapts: bool = True
+    ) -> None:
         self.blocks, self._n, self._is_matrix_free = blocks, n, is_matrix_free
+        self._adapts = adapts
         self.spans = [slice(*ends) for ends in pairwise([0, *accumulate(b.height for b in blocks)])]
         self._is_equality = np.array([block.is_equality for block in blocks])
         self._penalties = np.where(self._is_equality, _EQUALITY_PENALTY, _FIRST_PENALTY)
@@ -81,7 +84,7 @@ class DouglasRachford:
             z = self._nearest(u)
             y = self._weights * (u - z)
             self._last, self._count = (z, y), self._count + 1
-            if self._count % _BALANCE_EVERY == 0:
+            if self._adapts and self._count % _BALANCE_EVERY == 0:
                 if self._balanced(z - mark[0], y - mark[1]):
                     self._factorise(system, damping)
                     u = z + y / self._weights
@@ -157,7 +160,7 @@ class DouglasRachford:
             if self._is_matrix_free
             else system.direct.parts
         )
-        theta = damping + diagonal + _PROXIMAL * (diagonal == 0)
+        theta = damping + diagonal + _PROXIMAL * self._adapts * (diagonal == 0)
         self._inverse: Callable[[Array], Array] = penalised_inverse(
             self._saddle, *parts, theta, rows
         )

@@ -26,7 +26,7 @@ class ProjectedGradient(Method):
     @staticmethod
     def estimate(survey: Survey) -> float:
         region = survey.region
-        # Conjugate gradients do better wherever they apply.
+        # L-BFGS does better wherever it applies.
         if survey.program.is_projection or (
             region.is_polyhedral and region.polyhedron.has_disjoint_rows
         ):

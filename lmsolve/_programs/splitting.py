@@ -30,6 +30,7 @@ class Splitting(Method):
     route = "splitting (ADMM)"
     needs_factors = False
     is_matrix_free = False
+    trial_share = 0.2  # It is erratic until its penalties are balanced.
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)
@@ -163,4 +164,5 @@ class MatrixFreeSplitting(Splitting):
         each = iteration_seconds(survey.blocks)
         each += _INNER_PRODUCTS * (survey.system.product_seconds + costs.solve + each / 2)
         count = _POLYHEDRAL_ITERATIONS if survey.region.is_polyhedral else _HOPED_ITERATIONS
-        return INEXACT_HANDICAP + _HOPED_FACTORS * costs.total + count * each
+        seconds = INEXACT_HANDICAP + _HOPED_FACTORS * costs.total + count * each
+        return seconds if seconds < Splitting.estimate(survey) else math.inf

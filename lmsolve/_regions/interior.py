@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.block import Block
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._programs.douglas_rachford import DouglasRachford
 from lmsolve._regions.nearest import identity_program
 from lmsolve._shapes.conic_form import ConicForm
@@ -16,7 +18,8 @@ from lmsolve._types import Array
 
 # How far to shrink each shape toward its centre, and the iterations to spend on that.
 _ATTEMPTS = (0.3, 30), (0.03, 100), (1e-3, 300), (1e-5, 1000)
-_LOOK_EVERY = 3
+_FAINT = 1e-6
+_LOOK_EVERY = 2
 _CLEARANCE = 0.2  # Of the shrinkage, which the point must keep.
 
 
@@ -52,13 +55,17 @@ def interior_point(
     """Return one about as near to this point as its depth allows, or None if none is found."""
     inequalities = [block for block in blocks if not block.is_equality]
     equalities = [block for block in blocks if block.is_equality]
-    program = identity_program(near)
+    # With next to no objective, splitting seeks only a common point.
+    faint = SparseSystem(_FAINT * sp.eye_array(len(near), format="csr"), np.ones(len(near)))
+    program = identity_program(near, faint)
     for share, count in _ATTEMPTS:
         shrunken = [_shrunken(block, near, share) for block in inequalities]
         wanted = [_shrunken(block, near, _CLEARANCE * share) for block in inequalities]
-        iterates = DouglasRachford(shrunken + equalities, len(near)).iterates(program, 0.0)
+        iterates = DouglasRachford(shrunken + equalities, len(near), adapts=False).iterates(
+            program, 0.0
+        )
         try:
-            for iterate in islice(iterates, _LOOK_EVERY - 1, count, _LOOK_EVERY):
+            for iterate in islice(iterates, 0, count, _LOOK_EVERY):
                 x = on_equalities(near + iterate.p)
                 if all(b.holds(x) for b in wanted) and all(b.is_safe(x) for b in inequalities):
                     return x

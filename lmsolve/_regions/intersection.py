@@ -94,6 +94,11 @@ class IntersectionRegion(ConicRegion):
             return Projection(self.settle(clipped))
         return self._nearest_point.project(v, eps)
 
+    def rough_projection(self, v: Array) -> Array:
+        if self._formula or self._is_flat:
+            return self.projected(v)
+        return self.settle(v)
+
     def _holds(self, x: Array) -> bool:
         return self._linear.contains(x) and all(block.holds(x) for block in self._curved)
 

@@ -16,6 +16,8 @@ from lmsolve._types import Array
 
 _COLUMNS = ("Iteration", "Total nfev", "Cost", "Step norm", "Damping", "Optimality")
 
+_FEW_VARIABLES = 50  # With more, an iterative projection costs too much for one reported figure.
+
 
 def callback_observer(callback: Any, shape: tuple[int, ...]) -> Callable[[Run], None]:
     if not callable(callback):
@@ -96,7 +98,8 @@ def _optimality(run: Run, active: Array) -> float:
         return optimality(gradient, -gradient * (active * gradient < 0))
     figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
     is_root = run.limits.fatol is not None and np.linalg.norm(run.best.f) <= run.limits.fatol
-    if figure <= 1e-5 * whole or is_root:
+    is_affordable = region.has_cheap_projection or len(x) <= _FEW_VARIABLES
+    if figure <= 1e-5 * whole or is_root or not is_affordable:
         return figure
     # The constraints' forces may be those of an earlier step, so ask the set how far x can go.
     length = 1e-3 * np.abs(x).max() / whole or run.best.cost / whole / whole

@@ -66,6 +66,8 @@ def _deepest_at_any_scale(lifted_set: LiftedSet) -> tuple[Deepest, Array]:
 def _require_points(system: ConicSystem, found: Deepest, on_equalities: Array) -> None:
     outside = found.is_solved and found.depth < -(1e-12 if found.is_exact else 1e-7)
     # Where the inequalities have room, only the equalities can be at fault.
-    missed = np.abs(system.slack(on_equalities)) > 1e-12 * system.sizes(on_equalities)
+    w, units = on_equalities, system.natural_units
+    sizes = system.sizes(np.maximum(np.abs(w), 1e-3 * np.abs(w / units).max() * units))
+    missed = np.abs(system.slack(w)) > 1e-12 * sizes
     if outside or (found.depth > ROOMY and missed[: system.cones.equalities].any()):
         raise InfeasibleError(EMPTY)

@@ -8,6 +8,7 @@ import numpy as np
 from lmsolve._shapes.simplex import onto_simplex
 from lmsolve._types import Array, inner
 
+_NEWTON_STEPS = 6
 _AT_LIMIT = 1e-13  # Relative to a row's terms.
 
 
@@ -21,16 +22,20 @@ class CutBoxes:
         self, row: Array, column: Array, a: Array, lower: Array, upper: Array, lb: Array, ub: Array
     ) -> None:
         self._row, self._count, self.lb, self.ub = row, len(lower), lb, ub
+        self._starts = row.searchsorted(np.arange(self._count))
         is_run = column[-1] - column[0] == len(column) - 1 and (np.diff(column) == 1).all()
         self._column = slice(column[0], column[-1] + 1) if is_run else column
         # A power of two scales without rounding, and keeps the sums of squares in range.
-        largest = np.maximum.reduceat(np.abs(a), row.searchsorted(np.arange(self._count)))
-        self.units = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+        self.units = np.ldexp(1.0, np.frexp(np.maximum.reduceat(np.abs(a), self._starts))[1] - 1)
         self._a = a / self._spread(self.units, row)
         self._lower, self._upper = lower / self.units, upper / self.units
 
     def _sums(self, a: Array, v: Array, row: Array) -> Array:
-        return np.array([inner(a, v)]) if self._count == 1 else np.bincount(row, a * v, self._count)
+        if self._count == 1:
+            return np.array([inner(a, v)])
+        if len(row) == len(self._row):
+            return np.add.reduceat(a * v, self._starts)
+        return np.bincount(row, a * v, self._count)
 
     def _spread(self, values: Array, row: Array) -> Array:
         return values if self._count == 1 else values[row]
@@ -109,22 +114,55 @@ class CutBoxes:
         below, above, rounding = self._room(x)
         return bool(((np.minimum(below, above) < -rounding) & ~is_equality).any())
 
-    def is_held(self, x: Array, t: Array) -> Array:
-        """Return which rows are at the limit that the multipliers t press on."""
-        if (is_equality := self._lower == self._upper).all():
-            return is_equality
-        below, above, rounding = self._room(x)
-        return is_equality | ((t > 0) & (above <= rounding)) | ((t < 0) & (below <= rounding))
+    def project_near(self, point: Array) -> Array:
+        """Project a point that needs only a small shift, for which Newton's method is quicker."""
+        x, row, a = np.minimum(np.maximum(point, self.lb), self.ub), self._row, self._a
+        v, lb, ub = point[self._column], self.lb[self._column], self.ub[self._column]
+        products, t = self._sums(a, near := x[self._column], row), np.zeros(self._count)
+        target, face = np.clip(products, self._lower, self._upper), b""
+        rounding = _AT_LIMIT * self._sums(np.abs(a), np.abs(near), row)
+        for _ in range(_NEWTON_STEPS):
+            is_free = (lb < near) & (near < ub)
+            squares = self._sums(self._squares, is_free, row)
+            if not squares[products != target].all():
+                break
+            last, face = face, is_free.tobytes()
+            if face == last and (np.abs(products - target) <= rounding).all():
+                x[self._column] = near
+                return x
+            t += (products - target) / (squares + (squares == 0))
+            near = np.minimum(np.maximum(v - self._spread(t, row) * a, lb), ub)
+            products = self._sums(a, near, row)
+        return self.project(point)[0]
 
-    def tangent(self, is_free: Array, is_held: Array) -> Callable[[Array], Array]:
-        """Return the projection on the moves of the free variables that keep the held rows."""
-        a, row = self._a * is_free[self._column], self._row
+    @cached_property
+    def _squares(self) -> Array:
+        return self._a * self._a
+
+    def face(
+        self, x: Array, slope: Array, is_low: Array, is_high: Array
+    ) -> Callable[[Array], Array]:
+        """Return the projection on the moves that keep the sides that the slope presses on."""
+        row, column, is_free = self._row, self._column, ~(is_low | is_high)
+        a = self._a * is_free[column]
+        squares = self._sums(a, a, row)
+        t = -self._sums(a, slope[column], row) / (squares + (squares == 0))
+        if not squares.all():  # At a vertex, only a projection can tell the multiplier.
+            t = np.where(squares > 0, t, self.project(x - slope)[1])
+        is_held = self._lower == self._upper
+        if not is_held.all():
+            below, above, rounding = self._room(x)
+            is_held = is_held | ((t > 0) & (above <= rounding)) | ((t < 0) & (below <= rounding))
+        pull = slope.copy()
+        pull[column] += self._spread(t * is_held, row) * self._a
+        is_free = ~((is_low & (pull >= 0)) | (is_high & (pull <= 0)))
+        a = self._a * is_free[column]
         squares = self._sums(a, a, row)
         weights = is_held / (squares + (squares == 0))
 
-        def project(v: Array) -> Array:
+        def along(v: Array) -> Array:
             v = v * is_free
-            v[self._column] -= self._spread(weights * self._sums(a, v[self._column], row), row) * a
+            v[column] -= self._spread(weights * self._sums(a, v[column], row), row) * a
             return v
 
-        return project
+        return along

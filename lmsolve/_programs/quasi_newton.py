@@ -1,0 +1,170 @@
+"""Projected L-BFGS, for boxes and simplices: no factor, one product an iteration, linear memory.
+
+With exact searches on a fixed face it is the method of conjugate gradients. Unlike that, it keeps
+its memory when the face changes, and so may project at every iteration.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from lmsolve._geometry.polyhedral.cut_box import CutBoxes
+from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.cost import pass_seconds
+from lmsolve._programs.budget import Budget
+from lmsolve._programs.certificate import with_gap
+from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
+from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._types import EPS, TINY, Array, inner
+
+_HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
+_MOST_ITERATIONS = 10_000
+_MEMORY = 6
+_PASSES = 40  # Over x, in an iteration.
+_LEAST_COSINE = 1e-4  # Between a move and its change of slope, for the pair to be remembered.
+_WINDOW = 0.15  # What is left to gain is about what this last share of the iterations gained,
+_LEAST_WINDOW = 3  # or at least so many.
+
+
+class ProjectedQuasiNewton(Method):
+    route = "projected L-BFGS"
+    needs_factors = False
+
+    @staticmethod
+    def estimate(survey: Survey) -> float:
+        region = survey.region
+        if survey.program.is_projection or not region.is_polyhedral:
+            return math.inf
+        if not region.polyhedron.has_disjoint_rows:
+            return math.inf
+        return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(survey.program)
+
+    def __init__(self, region: Region) -> None:
+        super().__init__(region)
+        self._memory = _InverseHessian()
+        self._iterations = 0  # In all solves, which shows how slowly this problem converges.
+
+    def solve(self, program: Program, damping: float, budget: Budget) -> Step:
+        system, seconds = program.system, _iteration_seconds(program)
+        box = _ScaledBox(self._region.polyhedron, program)
+        p, slope, decreases = np.zeros(len(program.x)), program.gradient.copy(), [0.0]
+        rounding, gap, least_curvature = (4 * EPS) ** 2 * inner(slope, slope), math.inf, 1.0
+        for nit in range(_MOST_ITERATIONS):
+            along = box.face(p, slope)
+            reduced = along(slope)
+            error = inner(reduced, reduced)
+            if nit:
+                gap = max(recent := self._recent_gain(decreases), 0.5 * error / least_curvature)
+                if gap <= budget.wanted(decreases[-1]):
+                    break
+                budget.spend(seconds, recent, decreases[-1])
+            end = box.cut(whole := p - along(self._memory.times(reduced)))
+            if not inner(slope, move := end - p) < 0:
+                self._memory.forget()
+                move = (end := box.project(p - slope)) - p
+            fall, size = -inner(slope, move), inner(move, move)
+            if not (error > rounding and fall > math.sqrt(rounding * size)):
+                gap = 0.0
+                break
+            curved = system.curve(move) + damping * move if damping else system.curve(move)
+            curvature = inner(move, curved)
+            length = fall / (curvature + TINY)
+            # A whole move keeps its variables on their new bounds, so take it if it gains at all.
+            if (end is not whole and length > 0.5) or (
+                length > 1 and not box.holds(p + length * move)
+            ):
+                length = 1.0
+            p = end if length == 1 else box.clip(p + length * move)
+            slope += length * curved
+            decreases.append(decreases[-1] + length * (fall - 0.5 * length * curvature))
+            least_curvature = min(least_curvature, max(curvature / size, EPS))
+            self._memory.learn(move, along(curved))
+            self._iterations += 1
+        normal = reduced - slope
+        x = self._region.settle(box.point(p))
+        step = step_to(x, program, damping, normal if normal.any() else None, nit)
+        return with_gap(step, program, gap)._replace(resolution=budget.resolution(decreases[-1]))
+
+    def _recent_gain(self, decreases: list[float]) -> float:
+        window = max(int(_WINDOW * self._iterations), _LEAST_WINDOW)
+        seen = min(window, len(decreases) - 1)
+        return (decreases[-1] - decreases[-1 - seen]) * window / seen
+
+
+def _iteration_seconds(program: Program) -> float:
+    return program.system.product_seconds + _PASSES * pass_seconds(len(program.x) / 2)
+
+
+class _InverseHessian:
+    """The last few moves and their changes of slope, used by the two-loop recursion."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._size = 1.0
+
+    def learn(self, move: Array, change: Array) -> None:
+        product, square = inner(move, change), inner(change, change)
+        if product > _LEAST_COSINE * math.sqrt(inner(move, move)) * math.sqrt(square):
+            self._pairs.append((move, change, product))
+            self._size = product / square
+
+    def forget(self) -> None:
+        self._pairs.clear()
+
+    def times(self, slope: Array) -> Array:
+        result, weights = slope.copy(), []
+        for move, change, product in reversed(self._pairs):
+            weights.append(inner(move, result) / product)
+            result -= weights[-1] * change
+        result *= self._size
+        for move, change, product in self._pairs:
+            result += (weights.pop() - inner(change, result) / product) * move
+        return result
+
+
+class _ScaledBox:
+    """The set as limits on the step p."""
+
+    def __init__(self, polyhedron: Polyhedron, program: Program) -> None:
+        self._polyhedron, self._x, self._scale = polyhedron, program.x, program.system.scale
+        self._lower = (polyhedron.lb - self._x) * self._scale
+        self._upper = (polyhedron.ub - self._x) * self._scale
+        self._cuts = None
+        if polyhedron.has_rows:
+            (row, column, a), products = polyhedron.entries, polyhedron.products(self._x)
+            # An equality that holds to rounding is left as it is.
+            below = np.minimum(polyhedron.lower - products, 0) * ~polyhedron.is_equality
+            above = np.maximum(polyhedron.upper - products, 0) * ~polyhedron.is_equality
+            a = a / self._scale[column]
+            self._cuts = CutBoxes(row, column, a, below, above, self._lower, self._upper)
+
+    def clip(self, p: Array) -> Array:
+        return np.minimum(np.maximum(p, self._lower), self._upper)
+
+    def project(self, p: Array) -> Array:
+        return self.clip(p) if self._cuts is None else self._cuts.project(p)[0]
+
+    def holds(self, p: Array) -> bool:
+        is_beyond = ((p < self._lower) | (p > self._upper)).any()
+        return not (is_beyond or (self._cuts and self._cuts.is_cut(p)))
+
+    def cut(self, p: Array) -> Array:
+        """Return p itself if it holds, and else its projection; it is near the set."""
+        if self.holds(p):
+            return p
+        return self.clip(p) if self._cuts is None else self._cuts.project_near(p)
+
+    def face(self, p: Array, slope: Array) -> Callable[[Array], Array]:
+        """Return the projection on the moves that keep the sides that the slope presses on."""
+        is_low, is_high = p <= self._lower, p >= self._upper
+        if self._cuts is None:
+            is_free = ~((is_low & (slope >= 0)) | (is_high & (slope <= 0)))
+            return lambda v: v * is_free
+        return self._cuts.face(p, slope, is_low, is_high)
+
+    def point(self, p: Array) -> Array:
+        x = np.where(p <= self._lower, self._polyhedron.lb, self._x + p / self._scale)
+        return np.where(p >= self._upper, self._polyhedron.ub, x)
