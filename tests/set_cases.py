@@ -158,7 +158,8 @@ CASES = [
     Case("cvxpy polyhedron", capped_weights, 4, 3, "exact: simplex",
          capped_weights, lambda x: on_simplex(x) and x.max() <= 0.5),
     Case("cvxpy block", [lm.Convex(entropy).on([0, 2, 3, 5]), lm.Ball(ord=1).on([1, 4])], 6, 5,
-         "exact: 1-norm ball; ", lambda x: [*entropy(x[[0, 2, 3, 5]]), cp.norm1(x[1::3]) <= 1],
+         "exact: 1-norm ball x entropy",
+         lambda x: [*entropy(x[[0, 2, 3, 5]]), cp.norm1(x[1::3]) <= 1],
          lambda x: on_simplex(w := x[[0, 2, 3, 5]]) and -w @ np.log(w + 1e-300) >= 1
          and norm(x[1::3], 1) <= 1),
     Case("oracle", lm.Oracle(onto_disc, disc_vertex), 3, 3, "exact: oracle",

@@ -36,6 +36,8 @@ def linearised(expression: Any, terms: list[Term]) -> Any:
     if isinstance(expression, AffAtom):
         return expression.copy([linearised(argument, terms) for argument in expression.args])
     argument = expression.args[0]
+    if type(expression) in (cp.rel_entr, cp.kl_div) and expression.args[1].is_constant():
+        return linearised(_as_entropy(expression), terms)
     if not all(other.is_constant() for other in expression.args[1:]):
         raise Unrecognised
     if not argument.is_affine():
@@ -63,6 +65,14 @@ def _simplified(atom: Any) -> Any:
         if isinstance(inner, cp.abs):
             return cp.square(inner.args[0])
     raise Unrecognised
+
+
+def _as_entropy(divergence: Any) -> Any:
+    x, prior = divergence.args
+    if not (np.asarray(prior.value) > 0).all():
+        raise Unrecognised
+    relative = -cp.entr(x) - cp.multiply(np.log(prior.value), x)
+    return relative - x + prior if isinstance(divergence, cp.kl_div) else relative
 
 
 def _exponent(atom: Any) -> float:
@@ -144,6 +154,9 @@ ATOMS: dict[type, Callable[[Any, Maker], Any]] = {
     Power: _square,
     cp.quad_over_lin: _sum_of_squares,
     cp.QuadForm: _quadratic_form,
+    cp.entr: lambda atom, term: -term("entropy", _each(atom.args[0])),
+    cp.log: lambda atom, term: -term("log", _each(atom.args[0])),
+    cp.exp: lambda atom, term: term("exp", _each(atom.args[0])),
     cp.normNuc: _of_matrix("nuclear"),
     cp.sigma_max: _of_matrix("spectral"),
     cp.lambda_max: _of_matrix("eigenvalue"),

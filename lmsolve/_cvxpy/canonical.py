@@ -20,7 +20,7 @@ def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
     # ones that carry the labels 1 to `size` in the objective.
     plain = cp.Variable(size)
     tie = plain == flat(variable)
-    data = compiled(np.arange(1.0, size + 1) @ plain, [tie, *constraints])
+    data = _compiled(np.arange(1.0, size + 1) @ plain, [tie, *constraints])
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
     A, b = sp.csc_array(by_rows(data["A"]))[:, order], np.array(data["b"], dtype=float)
     form = eliminate_auxiliaries(ConicForm(A, b, _cones(data["dims"])), size)
@@ -28,7 +28,7 @@ def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
     return form
 
 
-def compiled(objective: Any, constraints: list[Any]) -> dict[str, Any]:
+def _compiled(objective: Any, constraints: list[Any]) -> dict[str, Any]:
     """Return cvxpy's data for Clarabel."""
     try:
         with quietly():

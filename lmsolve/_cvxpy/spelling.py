@@ -52,6 +52,8 @@ def _spelled(constraint: Any) -> list[Any]:
         return [constraint]
     # The greatest of several things is within a limit if each of them is.
     lesser, greater = constraint.args
+    if type(lesser) is cp.log_sum_exp and lesser.size == greater.size == 1 and greater.is_affine():
+        return [cp.sum(cp.exp(lesser.args[0] - greater)) <= 1]
     for side, parts in (
         (0, _parts(lesser, cp.max, cp.maximum)),
         (1, _parts(greater, cp.min, cp.minimum)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._cvxpy.affine import Affine, stacked
 from lmsolve._cvxpy.atoms import Term, Unrecognised
 from lmsolve._geometry.block import Block, block_of
 from lmsolve._geometry.gather import PolyhedronBuilder
@@ -14,22 +15,16 @@ from lmsolve._shapes.matrix_balls import NuclearBall, SpectralBall
 from lmsolve._shapes.norm_ball import EuclideanBall
 from lmsolve._shapes.second_order import LorentzCone
 from lmsolve._shapes.semidefinite import Semidefinite
+from lmsolve._shapes.separable import NegativeEntropy, NegativeLog, Separable, SumOfExponentials
 from lmsolve._shapes.shape import Shape
 from lmsolve._shapes.variation import VariationBall
 from lmsolve._types import Array
 
-
-class Affine(NamedTuple):
-    matrix: sp.csr_array
-    offset: Array
-
-    def take(self, rows: Array, factors: Array | float = 1.0) -> "Affine":
-        matrix, factors = self.matrix[rows.ravel()], (factors + np.zeros(rows.shape)).ravel()
-        matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
-        return Affine(matrix, factors * self.offset[rows.ravel()])
-
-    def plus(self, other: "Affine") -> "Affine":
-        return Affine(self.matrix + other.matrix, self.offset + other.offset)
+_SEPARABLE: dict[str, type[Separable]] = {
+    "entropy": NegativeEntropy,
+    "log": NegativeLog,
+    "exp": SumOfExponentials,
+}
 
 
 class Sublevel(NamedTuple):
@@ -53,7 +48,8 @@ class _Sum(NamedTuple):
 def state(sublevel: Sublevel, builder: PolyhedronBuilder) -> list[Block]:
     """Return the blocks, and give any linear rows to the builder."""
     affine, arguments = sublevel.affine, sublevel.arguments
-    if not (np.isfinite(affine.offset).all() and np.isfinite(arguments.offset).all()):
+    numbers = affine.offset, affine.matrix.data, arguments.offset, arguments.matrix.data
+    if not all(np.isfinite(part).all() for part in (*numbers, sublevel.weights.data)):
         raise Unrecognised
     if not sublevel.terms:
         _add_rows(builder, affine, sublevel.is_equality)
@@ -61,6 +57,8 @@ def state(sublevel: Sublevel, builder: PolyhedronBuilder) -> list[Block]:
     kind, sizes, places, weights, height = _as_sum(sublevel)
     count, size = places.shape
     each, level, is_constant = np.arange(count), -affine.offset, affine.matrix.nnz == 0
+    if kind in _SEPARABLE:
+        return [_separable(_SEPARABLE[kind], arguments.take(places), weights, affine, builder)]
     if kind == "definite":
         return [_semidefinite(arguments, size)]
     if kind == "eigenvalue" and len(sizes) == count == 1:
@@ -124,7 +122,7 @@ def _as_sum(sublevel: Sublevel) -> _Sum:
     places = pool[shifts + np.arange(used.sum())].reshape(len(lengths), -1)
     factors = np.repeat(weights.data, used).reshape(places.shape)
     height = terms[0].argument.shape[0] if terms[0].argument.ndim else 1
-    if len(terms) > 1 and terms[0].kind not in ("norm", "square"):
+    if len(terms) > 1 and terms[0].kind not in ("norm", "square", *_SEPARABLE):
         raise Unrecognised
     return _Sum(terms[0].kind, used[: lengths[0]], places, factors, height)
 
@@ -168,13 +166,34 @@ def _cone(kind: str, groups: int, values: Affine, affine: Affine) -> Block:
         heads = [Affine(half.matrix, half.offset + sign * units / 2) for sign in (1, -1)]
     else:
         raise Unrecognised
-    parts = [*heads, values]
-    stack = Affine(
-        sp.vstack([p.matrix for p in parts], "csr"), np.concatenate([p.offset for p in parts])
-    )
+    stack = stacked([*heads, values])
     first = np.arange(len(heads) * count).reshape(-1, count).T
     order = np.hstack([first, first.size + np.arange(count * size).reshape(count, size)])
     return block_of(LorentzCone(order.shape[1], np.zeros(count)), *stack.take(order))
+
+
+def _separable(
+    kind: type[Separable],
+    values: Affine,
+    weights: Array,
+    affine: Affine,
+    builder: PolyhedronBuilder,
+) -> Block:
+    matrix, slopes, level = values.matrix, np.zeros(weights.size), -affine.offset
+    is_plain = (np.diff(matrix.indptr) == 1).all() and len(set(matrix.indices)) == weights.size
+    if len(weights) > 1 or weights.size == 1 or not matrix.nnz:
+        raise Unrecognised
+    if affine.matrix.nnz:  # It must be a function of the values too.
+        if not (is_plain and np.isin(affine.matrix.indices, matrix.indices).all()):
+            raise Unrecognised
+        slopes = affine.matrix.toarray()[0, matrix.indices] / matrix.data
+        level = level + slopes @ values.offset
+    shape = kind(weights.size, level, weights[0], slopes)
+    if not shape.value(shape.centre(np.ones((1, shape.size))))[0] < level[0]:
+        raise Unrecognised  # It is empty, or has no interior.
+    if kind.least_entry == 0:
+        _add_rows(builder, Affine(-matrix, -values.offset), False)
+    return block_of(shape, *values)
 
 
 def _semidefinite(values: Affine, size: int) -> Block:

@@ -23,6 +23,10 @@ _LEAST_TOGETHER = 4  # Targets. Fewer do not repay the set-up.
 _MOST_TOGETHER = 200  # Coefficients, beyond which the single solver's overhead no longer matters.
 _FAINT_RIDGE = 1e-3  # Of each column's norm.
 
+# With more, the steps may be iterative, and then stop sooner than coefficients need.
+_MANY_COEFFICIENTS = 200
+_ITERATIVE_MARGIN, _FINEST_FTOL = 1e-3, 1e-13
+
 
 class Problem:
     """It counts the iterations of all its solves in `nit`."""
@@ -56,6 +60,8 @@ class Problem:
             "max_nfev": 2000 + 20 * max_iter,
             **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
         }
+        if self.size > _MANY_COEFFICIENTS:
+            self._settings["ftol"] = min(tol, max(_ITERATIVE_MARGIN * tol, _FINEST_FTOL))
 
     def solve_linear(
         self, matrix: Matrix, x0: Array, also: Sequence[ConvexSet] = (), is_cold: bool = False

@@ -39,6 +39,23 @@ class Block:
         return slice(first, first + count) if is_run else self.variables
 
     @cached_property
+    def factor(self) -> float:
+        """The size of the matrix's entries if it only reorders, reflects and scales, and else 0."""
+        if self.matrix is None:
+            return 1.0
+        if (
+            isinstance(self.matrix, np.ndarray)
+            or not self.height == len(self.variables) == self.matrix.nnz
+        ):
+            return 0.0
+        sizes = np.abs(self.matrix.data)
+        return (
+            float(sizes[0])
+            if (sizes == sizes[0]).all() and np.diff(self.matrix.indptr).all()
+            else 0.0
+        )
+
+    @cached_property
     def _transpose(self) -> Matrix:
         assert self.matrix is not None
         return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.T.tocsr()

@@ -16,11 +16,18 @@ class WholeRegion(Shape):
     """Its value is 0 throughout the region, so it says nothing of depth."""
 
     name = "conic set"
+    is_lipschitz = False
     region: Region
 
     @property
     def seconds(self) -> float:
         return self.region.projection_seconds
+
+    @property
+    def cone_sizes(self) -> tuple[int, list[int]]:
+        if self.region.has_cheap_projection or (form := self.region.conic_form()) is None:
+            return super().cone_sizes
+        return len(form.b), [cone.size for cone in form.cones if cone.kind == "psd"]
 
     def value(self, z: Array) -> Array:
         is_inside = self.region.contains(z[0])

@@ -109,6 +109,10 @@ def _sparse(parts: list[Matrix]) -> Factoring:
     products, width = sum(map(_products, short)), 0.0
     if products > sum(part.nnz for part in short):
         width = _envelope(short[0] if len(short) == 1 else sp.vstack(short, format="csr"))
+    if width > _NARROW and len(short) == 2 and _products(short[0]) == short[0].nnz:
+        # Beside a diagonal, the variables can be eliminated first, which leaves only the rows.
+        height = short[1].shape[0]
+        width = min(width, _envelope(sp.csr_array(short[1].T)) * math.sqrt(height / n))
     entries = n + min(n * width, 8 * width**2 + 30 * n)
     if not fits(12 * _COPIES * (entries + stored + count**2 + min(products, 2 * n * width))):
         return Factoring(math.inf, math.inf, math.inf, False)

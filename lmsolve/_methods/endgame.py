@@ -132,7 +132,9 @@ class _Endgame:
             if run.advance(lowest):
                 self._modeller.start_over(lowest.x)
                 return True
-        is_start = run.here is self._start
+        # Where the set's normal is what stops the start, dear projections would find no saddle.
+        is_held = run.best_normal is not None and not region.has_cheap_projection
+        is_start = run.here is self._start and not is_held
         if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
             is_start = region.may_be_saddle(run.here.x, self._gained_since(self._start.cost))
         for x in null_space_points(self._work, is_start):

@@ -14,6 +14,8 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
 from lmsolve._types import EPS, Array
 
+_TIED_ZERO = 1e-6
+_IF_LINEAR = 1e-10  # With no later model to wait for, a step is solved to the end.
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6  # The share of its decrease that an inexact step may lose.
 _NEGLIGIBLE = 0.1  # Or this share of what `ftol` allows.
 _LINEAR = 1e-6  # Gain ratios miss 1 by less than this where the residuals are linear.
@@ -70,8 +72,8 @@ class Modeller:
         is_exact = abs(ratio - 1) < _LINEAR
         self.seems_linear &= is_exact
         if ratio > 0:
-            share = 0.0 if self.seems_linear else step.decrease / self.level
-            self._accuracy = min(max(share, _TIGHTEST), _LOOSEST)
+            share = min(max(step.decrease / self.level, _TIGHTEST), _LOOSEST)
+            self._accuracy = _IF_LINEAR if self.seems_linear else share
         if self.reweighting is not None:
             self.reweighting.learn(ratio)
 
@@ -92,7 +94,9 @@ class Modeller:
 
     def dead_columns(self) -> Array:
         """Return which variables are free to move, yet have no effect on the residuals."""
-        effects = self.norms * (self.reach + (self.reach == 0))
+        # Rows that hold a variable at zero leave it with the others' rounding.
+        zero = _TIED_ZERO * self.reach.max() if self._run.region.polyhedron.has_rows else 0.0
+        effects = self.norms * (self.reach + (self.reach <= zero))
         if not np.count_nonzero(is_dead := effects <= _DEAD * math.sqrt(2 * self.level)):
             return is_dead
         box = tangent_region(self._run.region, self._run.here.x).polyhedron

@@ -7,6 +7,7 @@ guess the exchange of sides takes dozens of factorisations, or cycles.
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
@@ -20,7 +21,7 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame, Sides
 from lmsolve._types import Array
 
-_FACTORS = 12  # In a solve from cold.
+_FACTORS, _FACTORS_WITH_ROWS = 12, 30  # In a solve from cold.
 _SOLVES, _PASSES = 5, 250  # For each factor.
 
 
@@ -33,8 +34,14 @@ class BlockActiveSet(Method):
         if survey.program.is_projection or not region.is_polyhedral or region.is_whole_space:
             return math.inf
         costs, sides = survey.factoring, survey.n + len(region.polyhedron.lower)
+        p = region.polyhedron
+        if sp.issparse(p.rows) and not (costs.is_dense or p.has_disjoint_rows):
+            return math.inf  # PIQP does the same in less time.
         each = costs.factor + _SOLVES * costs.solve + _PASSES * pass_seconds(sides / 2)
-        return costs.form + _FACTORS * each
+        return (
+            costs.form
+            + (_FACTORS if region.polyhedron.has_disjoint_rows else _FACTORS_WITH_ROWS) * each
+        )
 
     def __init__(self, region: Region) -> None:
         self._frame = Frame(region, dense=False)
@@ -56,6 +63,8 @@ class BlockActiveSet(Method):
         )
         if found is None:
             found, nit, gap = self._from_interior(program, damping, sides, exchange)
+        if gap > budget.wanted(-program.gradient @ found.p) and budget.has_rival:
+            raise BackendError("The interior-point method stalled.")
         self._undamped_solve = None if damping else found.solve
         self._active, nit = found.active, nit + exchange.nit
         return self._frame.step(program, damping, sides, found.p, found.multipliers, nit, gap)

@@ -8,9 +8,9 @@ from statistics import fmean
 from lmsolve._programs.program import Program
 from lmsolve._types import TINY, inner
 
-_SIGNIFICANT = 0.01  # Seconds. Until a method has spent these, it solves to full accuracy.
-_FEW_VARIABLES = 100  # With no more than these, it always does.
-_RESOLUTION = 1e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
+_SIGNIFICANT = 5e-3  # Seconds. Until a method has spent these, it solves to full accuracy.
+_FEW_VARIABLES = 30  # With no more than these, it always does.
+_RESOLUTION = 2e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
 _NEXT_LOOK = 1.2
 _PATIENCE = 1.5  # Times the rival's time, for the rival too may need more than one solve.

@@ -11,6 +11,7 @@ from lmsolve._geometry.conic.central_path import BarrierPath, is_affordable
 from lmsolve._geometry.conic.projection import ConicProjector
 from lmsolve._geometry.conic.quadratic import QuadraticMinimiser
 from lmsolve._geometry.region import Region
+from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.cost import BLOCKED, SCALAR
 from lmsolve._linalg.dense import shifted
 from lmsolve._programs.budget import Budget
@@ -32,12 +33,21 @@ class ConicInteriorPoint(Method):
         region, costs = survey.region, survey.factoring
         if not region.is_conic or region.is_whole_space:
             return math.inf
-        rows, triangles = survey.n + len(region.polyhedron.lower), []
-        if not region.is_polyhedral and (form := region.conic_form()) is not None:
-            rows, triangles = len(form.b), [cone.size for cone in form.cones if cone.kind == "psd"]
+        if survey.blocks and not region.is_polyhedral:
+            sizes = [block.shape.cone_sizes for block in survey.blocks]
+        elif region.is_polyhedral:
+            sizes = [(survey.n + len(region.polyhedron.lower), [])]
+        else:
+            sizes = [whole_block(region).shape.cone_sizes]
+        rows, triangles = sum(size[0] for size in sizes), [t for size in sizes for t in size[1]]
         # A semidefinite cone is a full block of the factor.
         cones = sum(4 * BLOCKED * size**3 / 3 + 10 * SCALAR * size**2 for size in triangles)
-        factor = min(costs.scalar_factor, 5 * costs.factor) + cones + _ROW * rows
+        own = (
+            costs.scalar_factor
+            if region.is_polyhedral
+            else min(costs.scalar_factor, 5 * costs.factor)
+        )
+        factor = own + cones + _ROW * rows
         return _SET_UP + costs.form + _ITERATIONS * factor
 
     def __init__(self, region: Region) -> None:

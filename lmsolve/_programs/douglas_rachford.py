@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._geometry.block import Block
-from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.cost import CALL, pass_seconds
 from lmsolve._linalg.matrices import scaled
 from lmsolve._linalg.penalised import penalised_inverse
 from lmsolve._linalg.saddle import SaddleSolver
@@ -190,4 +190,4 @@ class DouglasRachford:
 def iteration_seconds(blocks: Sequence[Block]) -> float:
     """About how long an iteration takes, but for its linear system."""
     height = sum(block.height for block in blocks)
-    return _PASSES * pass_seconds(height) + sum(b.seconds + 4 * pass_seconds(0) for b in blocks)
+    return _PASSES * pass_seconds(height) + sum(b.seconds + 15 * CALL for b in blocks)

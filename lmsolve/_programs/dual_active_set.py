@@ -21,6 +21,7 @@ from lmsolve._programs.sides import Frame, Sides
 from lmsolve._types import EPS, Array
 
 _SMALL = 200  # Variables. With more, the careful method is too slow to stand behind DAQP.
+_FEW_SIDES = 120  # With more, an interior-point method gets past degeneracy sooner.
 _SET_UP = 1e-4  # Seconds.
 
 
@@ -67,6 +68,8 @@ class DualActiveSet(Method):
                 return self._with_care(program, damping, guess)
         found = self._by_daqp(hessian, program.gradient, sides, size)
         if found is None:
+            if len(sides.lower) > _FEW_SIDES and sides.rows.size:
+                raise BackendError("The polyhedron is too degenerate for DAQP.")
             return self._with_care(program, damping, None)
         step = self._frame.step(program, damping, sides, *found)
         if not _is_plausible(step, program, size):

@@ -31,6 +31,8 @@ class ProjectedGradient(Method):
             region.is_polyhedral and region.polyhedron.has_disjoint_rows
         ):
             return math.inf
+        if region.blocks and not region.has_cheap_projection:  # Each projection would split.
+            return math.inf
         return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(region, survey.program)
 
     def __init__(self, region: Region) -> None:

@@ -22,9 +22,11 @@ from lmsolve._types import EPS, TINY, Array, inner
 
 _HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
 _MOST_ITERATIONS = 10_000
-_MEMORY = 6
-_PASSES = 40  # Over x, in an iteration.
+_MEMORY = 10
+_PASSES = 60  # Over x, in an iteration.
 _LEAST_COSINE = 1e-4  # Between a move and its change of slope, for the pair to be remembered.
+_RECOVERY = 3  # Iterations, at the least, from one move that loses to the next.
+_FLATTEST_SHARE = 0.05  # Of the squared slope, taken to lie along the least curvature met so far.
 _WINDOW = 0.15  # What is left to gain is about what this last share of the iterations gained,
 _LEAST_WINDOW = 3  # or at least so many.
 
@@ -52,19 +54,21 @@ class ProjectedQuasiNewton(Method):
         box = _ScaledBox(self._region.polyhedron, program)
         p, slope, decreases = np.zeros(len(program.x)), program.gradient.copy(), [0.0]
         rounding, gap, least_curvature = (4 * EPS) ** 2 * inner(slope, slope), math.inf, 1.0
+        decrease, last_leap = 0.0, -_RECOVERY
         for nit in range(_MOST_ITERATIONS):
             along = box.face(p, slope)
             reduced = along(slope)
-            error = inner(reduced, reduced)
+            error, is_best = inner(reduced, reduced), decrease >= decreases[-1]
             if nit:
-                gap = max(recent := self._recent_gain(decreases), 0.5 * error / least_curvature)
-                if gap <= budget.wanted(decreases[-1]):
+                recent = self._recent_gain(decreases)
+                gap = max(recent, _FLATTEST_SHARE * 0.5 * error / least_curvature)
+                if gap <= budget.wanted(decrease) and is_best:
                     break
-                budget.spend(seconds, recent, decreases[-1])
+                budget.spend(seconds, recent if is_best else gap, decreases[-1])
             end = box.cut(whole := p - along(self._memory.times(reduced)))
             if not inner(slope, move := end - p) < 0:
                 self._memory.forget()
-                move = (end := box.project(p - slope)) - p
+                move = (end := box.project(p - self._memory.times(slope))) - p
             fall, size = -inner(slope, move), inner(move, move)
             if not (error > rounding and fall > math.sqrt(rounding * size)):
                 gap = 0.0
@@ -72,14 +76,18 @@ class ProjectedQuasiNewton(Method):
             curved = system.curve(move) + damping * move if damping else system.curve(move)
             curvature = inner(move, curved)
             length = fall / (curvature + TINY)
-            # A whole move keeps its variables on their new bounds, so take it if it gains at all.
-            if (end is not whole and length > 0.5) or (
+            # Only a whole move puts its variables on their bounds. If it loses, that is mostly
+            # along a few stiff directions, which the next ones mend; until then no other may lose.
+            if end is not whole and length <= 0.5 and is_best and nit >= last_leap + _RECOVERY:
+                length, last_leap = 1.0, nit
+            elif (end is not whole and length > 0.5) or (
                 length > 1 and not box.holds(p + length * move)
             ):
                 length = 1.0
             p = end if length == 1 else box.clip(p + length * move)
             slope += length * curved
-            decreases.append(decreases[-1] + length * (fall - 0.5 * length * curvature))
+            decrease += length * (fall - 0.5 * length * curvature)
+            decreases.append(max(decrease, decreases[-1]))
             least_curvature = min(least_curvature, max(curvature / size, EPS))
             self._memory.learn(move, along(curved))
             self._iterations += 1

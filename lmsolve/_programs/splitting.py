@@ -16,14 +16,25 @@ from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS, TINY, inner
 
 _HOPED_ITERATIONS = 60
-_POLYHEDRAL_ITERATIONS = 300  # Flat sides take longer to find, and have exact methods.
+_POLYHEDRAL_ITERATIONS = 120
+_DEGENERACY = 15
 _HOPED_FACTORS = 2
 _INNER_PRODUCTS = 4
 _MOST_ITERATIONS = 5000
 _CHECK_EVERY = 3
+_NEXT_TRY = 1.1  # A repair is dear, so after a failed one the iterations grow by this factor.
+_MOST_OPTIMISM = 100.0
 _LEAST_CURVATURE = 1e-8
 _CURVATURE_SHARE = 0.01  # The least curvature is guessed as this share of that along the step.
 _ROUNDING = 3e-14  # Of the multipliers' work, which the repair's margins cost as well.
+
+
+def _hoped_iterations(survey: Survey) -> int:
+    """Flat sides take longer to find, and many equalities make them degenerate."""
+    if not survey.region.is_polyhedral:
+        return _HOPED_ITERATIONS
+    p = survey.region.polyhedron
+    return int(_POLYHEDRAL_ITERATIONS * (1 + _DEGENERACY * p.is_equality.sum() / survey.n))
 
 
 class Splitting(Method):
@@ -43,7 +54,7 @@ class Splitting(Method):
         if survey.blocks is None or survey.region.is_box:
             return math.inf
         costs, each = survey.factoring, iteration_seconds(survey.blocks)
-        count = _POLYHEDRAL_ITERATIONS if survey.region.is_polyhedral else _HOPED_ITERATIONS
+        count = _hoped_iterations(survey)
         return (
             INEXACT_HANDICAP
             + costs.form
@@ -59,6 +70,7 @@ class Splitting(Method):
             self._seconds = iteration_seconds(survey.blocks)
             self._seconds += 0.0 if self.is_matrix_free else survey.factoring.solve
         last, seconds, next_try = program.maxiter or _MOST_ITERATIONS, 0.0, 0
+        self._optimism = math.sqrt(self._optimism)
         for nit, iterate in enumerate(self._iteration.iterates(program, damping), 1):
             seconds += self._seconds + iterate.products * (
                 program.system.product_seconds + self._seconds / 2
@@ -70,9 +82,10 @@ class Splitting(Method):
                 raise BackendError("Splitting diverged.")
             if (rough * self._optimism <= 1 and nit >= next_try) or nit == last:
                 step, true = self._step(program, damping, iterate, nit, budget)
+                self._optimism = min(max(true / (rough + TINY), 1.0), _MOST_OPTIMISM)
                 if true <= 1 or (nit == last and (program.maxiter or not budget.has_rival)):
                     return step
-                self._optimism, next_try = min(true / (rough + TINY), 1e3), math.ceil(1.1 * nit)
+                next_try = math.ceil(_NEXT_TRY * nit)
             if nit == last:
                 break
             budget.spend_short_by(seconds, shortfall * self._optimism)
@@ -163,6 +176,6 @@ class MatrixFreeSplitting(Splitting):
         costs = factoring(sp.eye_array(survey.n, format="csr"), survey.rows)
         each = iteration_seconds(survey.blocks)
         each += _INNER_PRODUCTS * (survey.system.product_seconds + costs.solve + each / 2)
-        count = _POLYHEDRAL_ITERATIONS if survey.region.is_polyhedral else _HOPED_ITERATIONS
+        count = _hoped_iterations(survey)
         seconds = INEXACT_HANDICAP + _HOPED_FACTORS * costs.total + count * each
         return seconds if seconds < Splitting.estimate(survey) else math.inf

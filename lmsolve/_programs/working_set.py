@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lmsolve._errors import BackendError
+from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.cost import BLOCKED, SCALAR
+from lmsolve._linalg.cost import BLOCKED, CALL, SCALAR, STREAMED
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
@@ -34,26 +35,30 @@ class WorkingSet(Method):
 
     @staticmethod
     def estimate(survey: Survey) -> float:
-        region, system, gradient = survey.region, survey.system, survey.program.gradient
-        p, (m, n) = region.polyhedron, system.jacobian.shape
-        if not (region.is_polyhedral and p.is_equality.all() and len(p.lower) <= _MOST_EQUALITIES):
+        region, (m, n) = survey.region, survey.system.jacobian.shape
+        p, is_dense = region.polyhedron, isinstance(survey.system.jacobian, np.ndarray)
+        if not (region.is_polyhedral and is_dense) or survey.program.is_projection:
             return math.inf
-        if not isinstance(system.jacobian, np.ndarray) or survey.program.is_projection:
+        if not p.is_equality.all() or len(p.lower) > _MOST_EQUALITIES or not p.has_bounds:
             return math.inf
-        image, is_bounded = system.image(gradient), (p.lb > -np.inf) | (p.ub < np.inf)
-        if is_bounded.mean() > 0.9 and inner(image, image) > _COLLINEAR * n * inner(
-            gradient, gradient
-        ):
+        if _is_sparse_at_the_end(p, survey.program):
             return _HOPED_ROUNDS * _round_seconds(m, n, _FIRST_BATCH)
-        return _HOPED_ROUNDS * _round_seconds(m, n, min(n, 2 * m))
+        is_plain = region.is_box and np.isinf(p.ub - p.lb).all()
+        return (1 if is_plain else _HOPED_ROUNDS) * _round_seconds(m, n, n)
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         system, n, sides = program.system, len(program.x), self._frame.sides(program, 0.0)
         lower, upper = sides.lower[:n], sides.upper[:n]
-        p = np.zeros(n) if self._is_warm or damping else _vertex(lower, upper)
+        starts_small = self._is_warm or _is_sparse_at_the_end(self._region.polyhedron, program)
+        p = (
+            _vertex(lower, upper)
+            if starts_small and not (self._is_warm or damping)
+            else np.zeros(n)
+        )
         residual, levels = program.residual + system.image(p), sides.upper[n:].copy()
         noise = 100 * EPS * math.sqrt(inner(residual, residual))
-        chosen, cost, pulls = np.flatnonzero((lower < p) & (p < upper)), math.inf, np.zeros(n)
+        chosen = np.flatnonzero((lower < p) & (p < upper) if starts_small else lower < upper)
+        cost = math.inf
         for nit in range(1, 100 + 2 * n):
             budget.spend_short_by(_round_seconds(len(residual), n, len(chosen)), 1.0)
             before = p.copy()
@@ -77,9 +82,16 @@ class WorkingSet(Method):
         raise BackendError("The working set did not settle.")
 
 
+def _is_sparse_at_the_end(p: Polyhedron, program: Program) -> bool:
+    """Where bounded variables have nearly the same columns, few of them leave their bounds."""
+    gradient, is_bounded = program.gradient, (p.lb > -np.inf) | (p.ub < np.inf)
+    image, least = program.system.image(gradient), _COLLINEAR * len(gradient)
+    return bool(is_bounded.mean() > 0.9 and inner(image, image) > least * inner(gradient, gradient))
+
+
 def _round_seconds(m: int, n: int, size: int) -> float:
-    products = 1e-4 + 0.7e-9 * m * n
-    return products + 8 * BLOCKED * m * size**2 + SCALAR * (5 * m * size + min(m, size) * size**2)
+    reduction = 3 * BLOCKED * m * size**2 + SCALAR * 5 * m * size
+    return 100 * CALL + STREAMED * m * n + reduction + 0.4 * SCALAR * min(m, size) ** 2 * size
 
 
 def _vertex(lower: Array, upper: Array) -> Array:

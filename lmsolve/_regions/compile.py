@@ -150,7 +150,9 @@ def _split(polyhedron: Polyhedron, pieces: list[_Piece], maxiter: int | None) ->
         np.ones(n, dtype=bool),
     )
     for piece in pieces:
-        is_exact = piece.matrix is None if isinstance(piece, Block) else _is_oracle(piece)
+        is_exact = _is_oracle(piece)
+        if isinstance(piece, Block):
+            is_exact = piece.matrix is None and piece.shape.is_lipschitz
         if not (is_exact and uses[piece.variables].max() == 1):
             tangled.append(piece)
             continue

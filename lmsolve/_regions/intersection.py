@@ -15,15 +15,18 @@ from lmsolve._geometry.inward import moved_inside, stencil_inside
 from lmsolve._geometry.polyhedral.probes import along_equalities
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Stencil, finite
-from lmsolve._geometry.whole import WholeRegion, whole_block
+from lmsolve._geometry.whole import whole_block
+from lmsolve._linalg.cost import pass_seconds
 from lmsolve._regions.closed_forms import closed_form
 from lmsolve._regions.interior import interior_point
 from lmsolve._regions.nearest import NearestPoint
 from lmsolve._regions.polyhedral import PolyhedralRegion
 from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._shapes.separable import Separable
 from lmsolve._types import Array
 
 _ROUNDING = 1e-10  # Of x's size: a violation that a flat set may have to forgive.
+_TRIALS = 5  # In a search for a multiplier.
 _STALE = 1e3  # An interior point is sought anew when x's size differs from its own by this factor.
 
 
@@ -55,9 +58,16 @@ class IntersectionRegion(ConicRegion):
     def has_cheap_projection(self) -> bool:
         return self._formula is not None
 
+    @property
+    def projection_seconds(self) -> float:
+        if not self._formula:
+            return super().projection_seconds
+        return _TRIALS * (sum(b.seconds for b in self._curved) + pass_seconds(self._n))
+
     @cached_property
     def blocks(self) -> list[Block] | None:
-        if self._formula:
+        # Searches within searches suit one projection, but not an inner loop.
+        if self._formula and not any(isinstance(b.shape, Separable) for b in self._curved):
             return None
         is_one_block = self._stated.has_rows and self._linear.has_cheap_projection
         is_one_block = (
@@ -155,7 +165,7 @@ class IntersectionRegion(ConicRegion):
         return self._interior
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
-        has_depth = not any(isinstance(block.shape, WholeRegion) for block in self._curved)
+        has_depth = all(block.shape.is_lipschitz for block in self._curved)
         if self._is_flat or not has_depth or (interior := self._interior_near(x)) is None:
             return super().stencil(x, steps)
         steps = steps * (self._stated.lb < self._stated.ub)

@@ -36,6 +36,11 @@ class MatrixBall(NormBall):
         short, long = sorted((self.height, self.size // self.height))
         return eigen_seconds(short, self.count) * (1 + 0.1 * long / short)
 
+    @property
+    def cone_sizes(self) -> tuple[int, list[int]]:
+        triangle = (self.height + self.size // self.height) ** 2 // 2
+        return self.count * triangle, [triangle] * self.count
+
     def nearest(self, z: Array) -> Array:
         matrices = self._matrices(z) / self.level[:, None, None]
         is_tall = self.height**2 > self.size

@@ -34,6 +34,10 @@ class Semidefinite(Shape):
         return eigen_seconds(self.order, self.count)
 
     @property
+    def cone_sizes(self) -> tuple[int, list[int]]:
+        return self.count * self.size, [self.size // 2] * self.count
+
+    @property
     def _diagonal(self) -> slice:
         return slice(None, None, self.order + 1)
 

@@ -23,6 +23,7 @@ class Shape(ABC):
     """
 
     name: ClassVar[str]  # As `route` shows it.
+    is_lipschitz: ClassVar[bool] = True  # If not, probes are checked on the conic form.
     size: int
     level: Array = field(compare=False)
 
@@ -50,6 +51,11 @@ class Shape(ABC):
     def seconds(self) -> float:
         """About how long `nearest` takes."""
         return _PASSES * pass_seconds(self.count * self.size)
+
+    @property
+    def cone_sizes(self) -> tuple[int, list[int]]:
+        """About how many rows the conic form has, and the rows of each semidefinite cone in it."""
+        return 2 * self.count * self.size, []
 
     def steepness(self, z: Array) -> Array | float:
         """Return a bound, near z, on the change in `value` per unit of one entry."""

@@ -58,7 +58,8 @@ def test_parameters_are_read_at_each_compile_and_values_are_left_alone():
     [
         (lambda x: [cp.abs(x) <= 1], "exact: box"),
         (lambda x: [x >= 0, cp.sum(x) == 1], "exact: simplex"),
-        (lambda x: [cp.sum(cp.entr(x)) >= 1], "conic: cvxpy form with exponential cones"),
+        (lambda x: [cp.sum(cp.entr(x)) >= 1], "exact: entropy budget"),
+        (lambda x: [cp.sum(cp.logistic(x)) <= 1], "conic: cvxpy form with exponential cones"),
     ],
 )
 def test_the_route_is_the_fastest_that_fits(constraints, route):

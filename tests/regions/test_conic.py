@@ -235,7 +235,7 @@ def test_a_fit_reaches_cvxpys_minimum_without_leaving_the_set(name):
 
 def test_a_capped_run_is_feasible_and_says_that_it_is_not_certified():
     constraints, excess, _ = SETS["entropy"]
-    found = compile_region(constraints, N, maxiter=1).project(np.arange(N) * 3.0, 1e-9)
+    found = compile_region(constraints, N, None, "cvxpy", 1).project(np.arange(N) * 3.0, 1e-9)
     assert (found.nit, found.certified) == (1, False)
     assert found.gap > 1e-9
     assert excess(found.x) <= 0
@@ -334,7 +334,7 @@ def test_a_wrong_answer_from_clarabel_gets_no_false_certificate(monkeypatch, nam
     constraints, excess, _ = SETS[name]
     region, v = compile_region(constraints, N), np.random.default_rng(10).standard_normal(N)
     nearest = region.project(v).x
-    region = compile_region(constraints, N)
+    region = compile_region(constraints, N, backend="cvxpy")
     region.settle(nearest)
     break_clarabel(monkeypatch, lambda found: altered(found, -2.0, "Solved"))
     found = region.project(v, 1e-4)

@@ -10,6 +10,7 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._types import Array
 
 _CANCELLED = 1e-11  # A sum of the certificate that is this small, beside its terms, is zero.
+_PIVOTS = 5  # For each row and column. HiGHS can cycle, and Ctrl-C does not reach it.
 _CLEAR = 1e-12  # By this share of its terms the certificate's inequality must hold.
 
 
@@ -25,6 +26,7 @@ def least_violating(p: Polyhedron, x: Array, units: Array) -> Array:
         sp.hstack([sides, -np.ones((sides.shape[0], 1))]),
         np.append(around.upper[above], -around.lower[below]),
         bounds=np.column_stack([np.append(around.lb, 0.0), np.append(around.ub, np.inf)]),
+        options={"maxiter": _PIVOTS * (len(x) + sides.shape[0])},
     )
     if not found.success:
         return x

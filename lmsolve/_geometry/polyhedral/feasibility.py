@@ -18,7 +18,7 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import finite
 from lmsolve._linalg.dense import shifted
 from lmsolve._linalg.matrices import scaled
-from lmsolve._types import EPS, EQUALITY_PROMISE, TINY, Array, Matrix
+from lmsolve._types import EPS, EQUALITY_PROMISE, Array, Matrix
 
 SPARE = 1.5 * EPS  # An inequality is safe this far inside, and a repair aims `AIM` inside.
 AIM = 4 * EPS
@@ -27,7 +27,7 @@ _FLOOR = 0.01  # Under the floor, a variable counts as this share of 1, or of th
 _CORRECTIONS = 8
 _AMPLIFICATION = 1e5  # A correction that moves x so much more than the rows needed is no repair.
 _DEPENDENCE = 1e-13
-_PHASE_ONES = 4
+_PHASE_ONES = 5
 
 
 class Feasibility:
@@ -79,25 +79,27 @@ class Feasibility:
 
     def _repaired(self, x: Array) -> Array:
         """Try ever dearer ways, first for the usual margins and then for what the set allows."""
-        is_small = local.suits_daqp(self._p)
-        for attempt in range(_PHASE_ONES):
-            best = self._corrected(x, hold_bounds=True)
+        # Programs are cheap on a small set, so there the floor is the very last resort.
+        floors = (False, True) if local.suits_daqp(self._p) else (True,)
+        # A large set with a known member is not empty, and another method may land nearer.
+        for attempt in range(1 if self._has_member and floors[0] else _PHASE_ONES):
+            if attempt:
+                units = self._balanced_units if attempt % 2 else self._natural_units(x)
+                x = self._tied(self.twinned(self._phase_one(x, units)))
+            best = self._corrected(x, floors[0], hold_bounds=True)
             if self._is_safe(best):
                 return best
-            for hold_bounds in (True, False) if is_small else ():
-                if (settled := self._by_programs(x, hold_bounds, self._aims())) is not None:
+            for hold_bounds in () if floors[0] else (True, False):
+                if (settled := self._by_programs(x, hold_bounds)) is not None:
                     return settled
-            for way in (
-                lambda start: start,
-                lambda start: self._corrected(start, hold_bounds=False),
-                self._nearer,
-            ):
-                if self._forgives(best := way(best)):
+            for has_floor in floors:
+                if self._forgives(best, has_floor):
                     return best
-            units = self._natural_units(best) if attempt % 2 else self._balanced_units
-            x = self._tied(self.twinned(self._phase_one(best, units)))
-        if self._forgives(x):
-            return x
+                if self._forgives(best := self._corrected(best, has_floor), has_floor):
+                    return best
+                if self._forgives(best := self._nearer(best, has_floor), has_floor):
+                    return best
+            x = best
         raise BackendError("No point was found that meets the linear rows to within rounding.")
 
     def _phase_one(self, x: Array, units: Array) -> Array:
@@ -108,10 +110,10 @@ class Feasibility:
                 return x
             raise
 
-    def _forgives(self, x: Array) -> bool:
+    def _forgives(self, x: Array, has_floor: bool) -> bool:
         """If x misses only by rounding, take the rows at fault to have no room, and say so."""
-        p, excess = self._p, self._p.excess(x)
-        if not (excess <= EQUALITY_TOLERANCE * (p.abs_rows @ _floored(x))).all():
+        sizes = self._p.abs_rows @ _floored(x) if has_floor else self._sizes(x)
+        if not (self._p.excess(x) <= EQUALITY_TOLERANCE * sizes).all():
             return False
         self._margins[self._shortfall(x) > 0] = -EQUALITY_TOLERANCE
         self._is_floored |= self._shortfall(x) > 0
@@ -168,7 +170,7 @@ class Feasibility:
         moved[np.abs(moved) < 1e-11 * np.abs(step)] = 0.0  # Only an exact 0 meets rows at an apex.
         return self._tied(self.twinned(self._p.clip(moved)))
 
-    def _corrected(self, x: Array, *, hold_bounds: bool) -> Array:
+    def _corrected(self, x: Array, has_floor: bool, *, hold_bounds: bool = False) -> Array:
         """Return the best point that least squares on the nearly active rows reaches.
 
         Each variable moves in proportion to its size, and is held once it is on a bound.
@@ -179,15 +181,16 @@ class Feasibility:
         for _ in range(_CORRECTIONS):
             if self._is_safe(x):
                 return x
-            units = _floored(x)
-            products, sizes, scales = p.products(x), self._sizes(x), p.abs_rows @ units + TINY
+            units = _floored(x) if has_floor else np.abs(x)
+            products, sizes, scales = p.products(x), self._sizes(x), p.abs_rows @ units
+            scales += scales == 0
             above, below = products - p.upper + aims * sizes, p.lower - products + aims * sizes
-            beyond = np.maximum(above, below) / scales
+            if not (np.maximum(above, below) < scales).all():
+                break
+            beyond = np.maximum(np.maximum(above, below), -scales) / scales
             if (worst := max(beyond.max(), EPS)) < least:
                 best, least = x, worst
-            elif (
-                worst <= EQUALITY_TOLERANCE and not is_active[beyond > 0].sum() < (beyond > 0).sum()
-            ):
+            elif is_active[beyond > 0].all():  # No new row is at fault, and these do not yield.
                 break
             is_active |= beyond >= -worst
             rows = is_active.nonzero()[0]
@@ -202,17 +205,15 @@ class Feasibility:
             is_free &= (p.lb < x) & (x < p.ub)
         return best
 
-    def _nearer(self, x: Array) -> Array:
+    def _nearer(self, x: Array, has_floor: bool) -> Array:
         """Return x after a program has taken it toward the rows, with no margins."""
-        units = _floored(x) + (0 if x.any() else self._balanced_units)
+        units = _floored(x) if has_floor and x.any() else self._natural_units(x)
         found = local.least_norm(self._narrowed(self._p, x, units, -EQUALITY_TOLERANCE / 4))
-        return (
-            x
-            if found is None
-            else self._corrected(self._moved(x, units * found), hold_bounds=False)
-        )
+        if found is None:
+            return x
+        return self._corrected(self._moved(x, units * found), has_floor)
 
-    def _by_programs(self, x: Array, hold_bounds: bool, aims: Array) -> Array | None:
+    def _by_programs(self, x: Array, hold_bounds: bool) -> Array | None:
         p = self._p
         if hold_bounds:
             held = (x == p.lb) | (x == p.ub)
@@ -220,7 +221,7 @@ class Feasibility:
                 return None
             p = replace(p, lb=np.where(held, x, p.lb), ub=np.where(held, x, p.ub))
         # Equalities get a little width, for redundant ones disagree by their rounding.
-        aims = np.where(self._margins < 0, -AIM, aims)
+        aims = np.where(self._margins < 0, -AIM, self._aims())
         for _ in range(3):
             units = self._natural_units(x)
             around = self._narrowed(p, x, units, aims)
