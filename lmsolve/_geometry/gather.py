@@ -217,6 +217,9 @@ def _as_sparse(block: _Rows, n: int) -> sp.csr_array:
     m, matrix = block.height, block.matrix
     if matrix is None:
         matrix = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(m, m + 1))
+    if m == 1 and isinstance(matrix, np.ndarray):  # There may be many, as with simplices.
+        kept = matrix[0].nonzero()[0]
+        return sp.csr_array((matrix[0, kept], block.variables[kept], [0, len(kept)]), shape=(1, n))
     local = sp.csr_array(matrix)
     arrays = local.data, block.variables[local.indices], local.indptr
     return sp.csr_array(arrays, shape=(m, n), copy=True)

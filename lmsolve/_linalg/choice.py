@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from lmsolve._linalg.cost import product_seconds
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import factoring
+from lmsolve._linalg.fill import factoring, gram_seconds
 from lmsolve._linalg.iterative import WORTH_ITERATING, IterativeSystem
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse import SparseSystem
@@ -40,8 +40,11 @@ def choose_algebra(jacobian: Matrix) -> Algebra:
         return Algebra(DenseSystem, as_dense)
     if n <= _FEW_VARIABLES:
         return Algebra(DenseSystem, sp.csr_array)
-    costs = factoring(sp.csr_array(jacobian))
-    is_cheap = costs.total <= WORTH_ITERATING * 2 * product_seconds(jacobian)
+    jacobian, iterating = sp.csr_array(jacobian), WORTH_ITERATING * 2 * product_seconds(jacobian)
+    if 2 * gram_seconds(jacobian) > iterating:
+        return Algebra(IterativeSystem, sp.csr_array)
+    costs = factoring(jacobian)
+    is_cheap = costs.total <= iterating
     stays_sparse = not costs.is_dense and costs.total < np.inf
     if stays_sparse and (is_cheap or costs.width <= _MESH_WIDTH * np.sqrt(n)):
         return Algebra(SparseSystem, sp.csr_array)

@@ -33,16 +33,18 @@ class Factoring(NamedTuple):
         return self.form + self.factor
 
 
-def factoring(jacobian: Matrix, rows: Sequence[Matrix] = ()) -> Factoring:
-    """Return the costs for the better of dense and sparse factors."""
+def factoring(
+    jacobian: Matrix, rows: Sequence[Matrix] = (), alone: Factoring | None = None
+) -> Factoring:
+    """Return the costs for the better of dense and sparse factors; `alone` is without the rows."""
     dense, (m, n) = _dense(jacobian, rows), jacobian.shape
     is_array = isinstance(jacobian, np.ndarray)
     if not (sp.issparse(jacobian) or (is_array and is_wide(m, n))):
         return dense
-    sparse = _sparse([jacobian, *rows])
+    sparse = _sparse([jacobian, *rows], alone.width if alone else None)
     if is_array or sparse.form + 3 * sparse.factor <= dense.form + 3 * dense.factor:
         return sparse
-    return dense._replace(scalar_factor=sparse.scalar_factor)
+    return dense._replace(width=sparse.width, scalar_factor=sparse.scalar_factor)
 
 
 def is_wide(m: int, n: int) -> bool:
@@ -72,7 +74,7 @@ def _dense(jacobian: Matrix, rows: Sequence[Matrix]) -> Factoring:
     m, n = jacobian.shape
     entries = n * n * _COPIES
     if isinstance(jacobian, np.ndarray) or sp.issparse(jacobian):
-        form = _gram_seconds(jacobian)
+        form = gram_seconds(jacobian)
     else:
         form = min(m, n) * product_seconds(jacobian) + BLOCKED * m * n * n / 2
         entries += 2 * m * n
@@ -80,11 +82,11 @@ def _dense(jacobian: Matrix, rows: Sequence[Matrix]) -> Factoring:
         return Factoring(math.inf, math.inf, math.inf, True)
     factor = 10 * CALL + BLOCKED * n**3 / 5 + 10 * STREAMED * n * n
     scalar = SCALAR * (n**3 / 6 + sum(_products(part) / 2 for part in rows))
-    factor += sum(map(_gram_seconds, rows))
+    factor += sum(map(gram_seconds, rows))
     return Factoring(form, factor, 3 * CALL + STREAMED * n * n, True, n, scalar)
 
 
-def _gram_seconds(matrix: Matrix) -> float:
+def gram_seconds(matrix: Matrix) -> float:
     blocked = BLOCKED * matrix.shape[0] * matrix.shape[1] ** 2 / 2
     return blocked if isinstance(matrix, np.ndarray) else 3 * GATHERED * _products(matrix)
 
@@ -95,7 +97,7 @@ def _products(matrix: Matrix) -> float:
     return float(np.sum(np.diff(matrix.indptr) ** 2.0))
 
 
-def _sparse(parts: list[Matrix]) -> Factoring:
+def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
     n, short, long = parts[0].shape[1], [], []
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -107,7 +109,9 @@ def _sparse(parts: list[Matrix]) -> Factoring:
             short.append(part)
     count, stored = sum(part.shape[0] for part in long), sum(part.size for part in long)
     products, width = sum(map(_products, short)), 0.0
-    if products > sum(part.nnz for part in short):
+    if own_width is not None and sp.issparse(parts[0]) and not any(part.nnz for part in short[1:]):
+        width = own_width
+    elif products > sum(part.nnz for part in short):
         width = _envelope(short[0] if len(short) == 1 else sp.vstack(short, format="csr"))
     if width > _NARROW and len(short) == 2 and _products(short[0]) == short[0].nnz:
         # Beside a diagonal, the variables can be eliminated first, which leaves only the rows.
@@ -122,7 +126,7 @@ def _sparse(parts: list[Matrix]) -> Factoring:
     scalar = core + SCALAR * coupling / 2
     if stored < 3 * count * width:
         # A minimum-degree order eliminates such rows early, and they fill the rest in.
-        scalar = _factor_seconds(n, _envelope(sp.vstack([*short, *map(sp.csr_array, long)], "csr")))
+        scalar = _factor_seconds(n, min(n / 2, count * width))
     form, solve = 200 * CALL + 3 * GATHERED * products, core_solve + 4 * STREAMED * stored
     return Factoring(form, factor, solve, False, width, scalar)
 

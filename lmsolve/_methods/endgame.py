@@ -133,8 +133,8 @@ class _Endgame:
                 self._modeller.start_over(lowest.x)
                 return True
         # Where the set's normal is what stops the start, dear projections would find no saddle.
-        is_held = run.best_normal is not None and not region.has_cheap_projection
-        is_start = run.here is self._start and not is_held
+        is_held = run.best_normal is not None
+        is_start = run.here is self._start and (not is_held or region.has_cheap_projection)
         if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
             is_start = region.may_be_saddle(run.here.x, self._gained_since(self._start.cost))
         for x in null_space_points(self._work, is_start):

@@ -63,7 +63,7 @@ class BlockActiveSet(Method):
         )
         if found is None:
             found, nit, gap = self._from_interior(program, damping, sides, exchange)
-        if gap > budget.wanted(-program.gradient @ found.p) and budget.has_rival:
+        if gap > budget.wanted(-float(program.gradient @ found.p)) and budget.has_rival:
             raise BackendError("The interior-point method stalled.")
         self._undamped_solve = None if damping else found.solve
         self._active, nit = found.active, nit + exchange.nit

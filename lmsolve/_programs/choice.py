@@ -32,12 +32,12 @@ METHODS: tuple[type[Method], ...] = (
     ProjectedGradient,
     ConicInteriorPoint,
 )
-_QUICK = 1e-3  # Seconds. A method that is so quick is taken without asking the later ones.
+_QUICK = 4e-3  # Seconds. A method that is so quick is taken without asking the later ones.
 _MOST_FAILURES = 5  # In a row, after which a method goes to the back.
 _DEMOTION = 2.0, 10.0  # After an overrun, an estimate is between these multiples of the rival's.
 
 
-@dataclass
+@dataclass(eq=False)
 class _Candidate:
     kind: type[Method]
     seconds: float
@@ -62,20 +62,18 @@ class Minimiser:
     def solve(self, program: Program, damping: float) -> Step:
         if not self._ranking:
             self._rank(program, _QUICK)
-        step = self._free.attempt(program, damping, self._ranking[0].seconds)
-        if step is None:
-            step = self._by_the_cheapest(program, damping)
-            self._free.learn(program, step)
-        return step
-
-    def _by_the_cheapest(self, program: Program, damping: float) -> Step:
         failed: list[_Candidate] = []
         best: Step | None = None  # A projection that could not be certified.
-        error: Exception = BackendError("No method could solve the subproblem.")
-        while left := [c for c in self._ranking if not any(c is other for other in failed)]:
+        error: Exception | None = None
+        free = self._free.seconds(program)
+        while left := [c for c in self._ranking if c not in failed] if failed else self._ranking:
             first, rival = left[0], left[1].seconds if len(left) > 1 else math.inf
+            if free < first.seconds:
+                if (step := self._free.attempt(program, damping)) is not None:
+                    return step
+                free = math.inf
             try:
-                step = self._run(first, program, damping, rival)
+                step = self._run(first, program, damping, rival := min(rival, free))
             except Overrun as overrun:
                 first.seconds = min(
                     max(overrun.seconds, _DEMOTION[0] * rival), _DEMOTION[1] * rival
@@ -91,13 +89,14 @@ class Minimiser:
             else:
                 if not program.is_projection or program.maxiter or is_certified(step, program):
                     first.failures = 0
+                    self._free.learn(program, step)
                     return step
                 best = step if best is None or step.gap < best.gap else best
             failed.append(first)
             first.failures += 1
             self._rank(program)
         if best is None:
-            raise error
+            raise error or BackendError("No method could solve the subproblem.")
         return best
 
     def _run(self, candidate: _Candidate, program: Program, damping: float, rival: float) -> Step:

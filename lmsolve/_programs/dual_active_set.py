@@ -36,7 +36,7 @@ class DualActiveSet(Method):
         m = len(region.polyhedron.lower)
         # About a quarter of the variables meet a side, and each takes a pass over the matrices.
         own = _SET_UP + STREAMED * n * n * (n + 2 * m) / 4
-        if isinstance(system, DenseSystem) and n <= _SMALL and own < 10 * _SET_UP:
+        if isinstance(system, DenseSystem) and n <= _SMALL and own < 30 * _SET_UP:
             return own
         if not isinstance(system, DenseSystem) and (
             isinstance(system, SparseSystem) or not system.factoring.is_dense

@@ -13,6 +13,8 @@ from lmsolve._types import EPS
 
 _KEPT_SHARE = 0.9  # Of the free step's decrease, which its projection must keep.
 _FEW_VARIABLES = 200  # With so few, an exact polyhedral step costs little more than a projection.
+# A square system is likely to have its root in the set, which iterations reach only slowly.
+_EQUATION_SHARE = 0.05
 _ROOT_SHARE = 0.998  # A step that removes this share of the cost is nearing a root.
 
 
@@ -44,16 +46,20 @@ class FreeTry:
             self._may_try = self._may_project = (
                 region.has_cheap_projection and not region.is_whole_space
             )
-        self._is_hopeful = True
+        self._is_hopeful, self._was_tried = True, False
         self.route = "unconstrained, then projected" if self._may_project else "unconstrained"
 
-    def attempt(self, program: Program, damping: float, rival: float) -> Step | None:
-        """Return such a step, unless there is none, or a method needs fewer seconds."""
+    def seconds(self, program: Program) -> float:
+        """Return what an attempt would take, or inf if there is no hope in one."""
         if not (self._may_try and self._is_hopeful):
-            return None
-        if not (self._is_small or program.system.factoring.total < rival):
-            return None
-        program = program._replace(system=program.system.direct)
+            return math.inf
+        if self._is_small:
+            return 0.0
+        costs, (m, n) = program.system.factoring, program.system.jacobian.shape
+        return costs.total * (_EQUATION_SHARE if m == n else 1.0)
+
+    def attempt(self, program: Program, damping: float) -> Step | None:
+        program, self._was_tried = program._replace(system=program.system.direct), True
         if self._may_project and not program.system.is_easy(damping):
             return None
         free = _free_step(program, damping)
@@ -70,7 +76,7 @@ class FreeTry:
 
     def learn(self, program: Program, step: Step) -> None:
         """Try again only after a step that no constraint held back, or that nears a root."""
-        if self._may_try:
+        if self._was_tried:
             cost = 0.5 * (program.residual @ program.residual)
             nears_root = self._may_project and step.decrease > _ROOT_SHARE * cost
             self._is_hopeful = step.normal is None or nears_root

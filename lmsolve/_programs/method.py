@@ -41,7 +41,8 @@ class Survey:
     @cached_property
     def factoring(self) -> Factoring:
         """The costs of factorising the Hessian together with `rows`."""
-        return factoring(self.system.jacobian, self.rows) if self.rows else self.system.factoring
+        alone = self.system.factoring
+        return factoring(self.system.jacobian, self.rows, alone) if self.rows else alone
 
 
 class Method(ABC):

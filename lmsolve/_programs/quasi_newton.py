@@ -5,7 +5,6 @@ its memory when the face changes, and so may project at every iteration.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -16,15 +15,14 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.certificate import with_gap
+from lmsolve._programs.limited_memory import InverseHessian
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
 from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, inner
 
 _HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
 _MOST_ITERATIONS = 10_000
-_MEMORY = 10
-_PASSES = 60  # Over x, in an iteration.
-_LEAST_COSINE = 1e-4  # Between a move and its change of slope, for the pair to be remembered.
+_PASSES = 45  # Over x, in an iteration.
 _RECOVERY = 3  # Iterations, at the least, from one move that loses to the next.
 _FLATTEST_SHARE = 0.05  # Of the squared slope, taken to lie along the least curvature met so far.
 _WINDOW = 0.15  # What is left to gain is about what this last share of the iterations gained,
@@ -46,7 +44,7 @@ class ProjectedQuasiNewton(Method):
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)
-        self._memory = _InverseHessian()
+        self._memory = InverseHessian(len(region.polyhedron.lb))
         self._iterations = 0  # In all solves, which shows how slowly this problem converges.
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
@@ -104,33 +102,6 @@ class ProjectedQuasiNewton(Method):
 
 def _iteration_seconds(program: Program) -> float:
     return program.system.product_seconds + _PASSES * pass_seconds(len(program.x) / 2)
-
-
-class _InverseHessian:
-    """The last few moves and their changes of slope, used by the two-loop recursion."""
-
-    def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self._size = 1.0
-
-    def learn(self, move: Array, change: Array) -> None:
-        product, square = inner(move, change), inner(change, change)
-        if product > _LEAST_COSINE * math.sqrt(inner(move, move)) * math.sqrt(square):
-            self._pairs.append((move, change, product))
-            self._size = product / square
-
-    def forget(self) -> None:
-        self._pairs.clear()
-
-    def times(self, slope: Array) -> Array:
-        result, weights = slope.copy(), []
-        for move, change, product in reversed(self._pairs):
-            weights.append(inner(move, result) / product)
-            result -= weights[-1] * change
-        result *= self._size
-        for move, change, product in self._pairs:
-            result += (weights.pop() - inner(change, result) / product) * move
-        return result
 
 
 class _ScaledBox:

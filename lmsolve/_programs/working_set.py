@@ -13,7 +13,7 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import BLOCKED, CALL, SCALAR, STREAMED
-from lmsolve._programs.budget import Budget
+from lmsolve._programs.budget import Budget, Overrun
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame, Sides
@@ -22,6 +22,7 @@ from lmsolve._types import EPS, Array, inner
 _MOST_EQUALITIES = 10
 _HEAVY = 1e3  # Beside columns of length 1. Each round also shifts away what the rows still miss.
 _HOPED_ROUNDS = 8
+_FEW = 80
 _FIRST_BATCH = 8  # Variables that one round adds, at the least.
 _COLLINEAR = 0.1  # Columns are, if the curvature along the gradient is this share of their number.
 
@@ -32,6 +33,7 @@ class WorkingSet(Method):
     def __init__(self, region: Region) -> None:
         super().__init__(region)
         self._frame, self._is_warm = Frame(region, dense=True), False
+        self._is_hopeful = True  # That few variables will leave their bounds.
 
     @staticmethod
     def estimate(survey: Survey) -> float:
@@ -55,12 +57,20 @@ class WorkingSet(Method):
             if starts_small and not (self._is_warm or damping)
             else np.zeros(n)
         )
+        self._is_hopeful &= starts_small
         residual, levels = program.residual + system.image(p), sides.upper[n:].copy()
         noise = 100 * EPS * math.sqrt(inner(residual, residual))
         chosen = np.flatnonzero((lower < p) & (p < upper) if starts_small else lower < upper)
         cost = math.inf
         for nit in range(1, 100 + 2 * n):
             budget.spend_short_by(_round_seconds(len(residual), n, len(chosen)), 1.0)
+            if (
+                self._is_hopeful
+                and budget.has_rival
+                and (len(chosen) > _FEW or nit > 2 * _HOPED_ROUNDS)
+            ):
+                self._is_hopeful = False
+                raise Overrun(math.inf)
             before = p.copy()
             is_whole = _improve(program, damping, sides, levels, chosen, p, residual)
             forces = _HEAVY**2 * (sides.rows @ p - levels)
