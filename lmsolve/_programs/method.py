@@ -3,16 +3,19 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+import numpy as np
+
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.fill import Factoring, factoring
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.program import Program, Step
-from lmsolve._types import Matrix
+from lmsolve._types import Matrix, inner
 
 # Seconds that an inexact method must save, since an exact one also leaves a cleaner answer.
 INEXACT_HANDICAP = 3e-3
+_COLLINEAR = 0.1
 
 
 class Survey:
@@ -37,6 +40,14 @@ class Survey:
         if self.region.is_polyhedral or self.blocks is None:
             return [p.rows] if p.has_rows else []
         return [block.full_matrix(self.n) for block in self.blocks if block.matrix is not None]
+
+    @cached_property
+    def has_collinear_columns(self) -> bool:
+        """Whether a dense Jacobian's curvature along the gradient is like that of equal columns."""
+        if not isinstance(self.system.jacobian, np.ndarray):
+            return False
+        image, gradient = self.system.image(self.program.gradient), self.program.gradient
+        return inner(image, image) > _COLLINEAR * self.n * inner(gradient, gradient)
 
     @cached_property
     def factoring(self) -> Factoring:

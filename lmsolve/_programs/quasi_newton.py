@@ -21,6 +21,7 @@ from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, inner
 
 _HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
+_COLLINEAR_ITERATIONS = 100
 _MOST_ITERATIONS = 10_000
 _PASSES = 45  # Over x, in an iteration.
 _RECOVERY = 3  # Iterations, at the least, from one move that loses to the next.
@@ -40,7 +41,8 @@ class ProjectedQuasiNewton(Method):
             return math.inf
         if not region.polyhedron.has_disjoint_rows:
             return math.inf
-        return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(survey.program)
+        count = _COLLINEAR_ITERATIONS if survey.has_collinear_columns else _HOPED_ITERATIONS
+        return INEXACT_HANDICAP + count * _iteration_seconds(survey.program)
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lmsolve._errors import BackendError
-from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import BLOCKED, CALL, SCALAR, STREAMED
 from lmsolve._programs.budget import Budget, Overrun
@@ -22,9 +21,8 @@ from lmsolve._types import EPS, Array, inner
 _MOST_EQUALITIES = 10
 _HEAVY = 1e3  # Beside columns of length 1. Each round also shifts away what the rows still miss.
 _HOPED_ROUNDS = 8
-_FEW = 80
+_FEW = 48  # Variables off their bounds, beyond which the hope of a quick end is given up.
 _FIRST_BATCH = 8  # Variables that one round adds, at the least.
-_COLLINEAR = 0.1  # Columns are, if the curvature along the gradient is this share of their number.
 
 
 class WorkingSet(Method):
@@ -43,7 +41,7 @@ class WorkingSet(Method):
             return math.inf
         if not p.is_equality.all() or len(p.lower) > _MOST_EQUALITIES or not p.has_bounds:
             return math.inf
-        if _is_sparse_at_the_end(p, survey.program):
+        if _is_sparse_at_the_end(survey):
             return _HOPED_ROUNDS * _round_seconds(m, n, _FIRST_BATCH)
         is_plain = region.is_box and np.isinf(p.ub - p.lb).all()
         return (1 if is_plain else _HOPED_ROUNDS) * _round_seconds(m, n, n)
@@ -51,7 +49,7 @@ class WorkingSet(Method):
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         system, n, sides = program.system, len(program.x), self._frame.sides(program, 0.0)
         lower, upper = sides.lower[:n], sides.upper[:n]
-        starts_small = self._is_warm or _is_sparse_at_the_end(self._region.polyhedron, program)
+        starts_small = self._is_warm or _is_sparse_at_the_end(Survey(self._region, program))
         p = (
             _vertex(lower, upper)
             if starts_small and not (self._is_warm or damping)
@@ -92,11 +90,10 @@ class WorkingSet(Method):
         raise BackendError("The working set did not settle.")
 
 
-def _is_sparse_at_the_end(p: Polyhedron, program: Program) -> bool:
+def _is_sparse_at_the_end(survey: Survey) -> bool:
     """Where bounded variables have nearly the same columns, few of them leave their bounds."""
-    gradient, is_bounded = program.gradient, (p.lb > -np.inf) | (p.ub < np.inf)
-    image, least = program.system.image(gradient), _COLLINEAR * len(gradient)
-    return bool(is_bounded.mean() > 0.9 and inner(image, image) > least * inner(gradient, gradient))
+    p = survey.region.polyhedron
+    return ((p.lb > -np.inf) | (p.ub < np.inf)).mean() > 0.9 and survey.has_collinear_columns
 
 
 def _round_seconds(m: int, n: int, size: int) -> float:
