@@ -133,7 +133,7 @@ def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
 
 def _factor_seconds(n: int, width: float) -> float:
     """A minimum-degree order does as well as the envelope on a band, and far better on a mesh."""
-    flops = min(n * width**2 / 2, 10 * width**3 + 30 * n * width)
+    flops = min(n * width**2 / 2, 5 * width**3 + 10 * n * width)
     return 100 * CALL + 20 * GATHERED * n + SCALAR * flops
 
 

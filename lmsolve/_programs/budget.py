@@ -13,7 +13,6 @@ _FEW_VARIABLES = 30  # With no more than these, it always does.
 _RESOLUTION = 2e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
 _NEXT_LOOK = 1.2
-_PATIENCE = 1.5  # Times the rival's time, for the rival too may need more than one solve.
 
 
 class Overrun(Exception):
@@ -77,7 +76,7 @@ class Budget:
         now = min(self._shortfalls[last:])
         fall = fmean(self._shortfalls[first:last]) - now
         left = now / fall * 0.5 * self.spent if fall > 0 else math.inf
-        if max(left if now else 0.0, 0.5 * self.spent) > _PATIENCE * self._rival:
+        if max(left if now else 0.0, 0.5 * self.spent) > self._rival:
             raise Overrun(self.spent + left)
 
     def _coarse(self, decrease: float) -> float:

@@ -102,7 +102,7 @@ class Minimiser:
     def _run(self, candidate: _Candidate, program: Program, damping: float, rival: float) -> Step:
         method = candidate.method = candidate.method or candidate.kind(self._region)
         trial = max(candidate.seconds, method.trial_share * rival)
-        budget = Budget(program, trial, rival, candidate.spent)
+        budget = Budget(program, trial, method.patience * rival, candidate.spent)
         if method.needs_factors and program.system.direct is not program.system:
             program = program._replace(system=program.system.direct)
         try:

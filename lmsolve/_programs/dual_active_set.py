@@ -10,7 +10,7 @@ from lmsolve._geometry.polyhedral.local import balanced_units
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import STREAMED
 from lmsolve._linalg.dense import LEAST_PIVOT, DenseSystem, safe_cholesky, shifted
-from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp, solve_on_same_face
+from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._memory import fits
 from lmsolve._programs import primal_active_set
@@ -47,7 +47,7 @@ class DualActiveSet(Method):
     def __init__(self, region: Region) -> None:
         self._polyhedron, self._frame = region.polyhedron, Frame(region, dense=True)
         self._multipliers: Array | None = None
-        self._was_sound = self._is_settling = False
+        self._was_sound = False
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         if program.is_projection:
@@ -102,13 +102,9 @@ class DualActiveSet(Method):
     ) -> QPSolution | None:
         # DAQP's tolerances are absolute, so it sees a gradient of length 1.
         problem = hessian, gradient / size, sides.rows, sides.lower / size, sides.upper / size
-        found = None
-        if self._multipliers is not None and self._is_settling and len(gradient) > 50:
-            found = solve_on_same_face(*problem, self._multipliers, 1e-13)
-        found = found or solve_dense_qp(*problem, self._multipliers, 1e-13)
+        found = solve_dense_qp(*problem, self._multipliers, 1e-13)
         if found is None and self._multipliers is not None:
             found = solve_dense_qp(*problem, None, 1e-13)
-        self._is_settling = found is not None and found.nit <= len(gradient) / 3
         return found and QPSolution(found.x * size, found.multipliers * size, found.nit)
 
     def _with_care(self, program: Program, damping: float, guess: QPSolution | None) -> Step:

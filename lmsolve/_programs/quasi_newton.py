@@ -33,6 +33,7 @@ _LEAST_WINDOW = 3  # or at least so many.
 class ProjectedQuasiNewton(Method):
     route = "projected L-BFGS"
     needs_factors = False
+    patience = 0.6  # It slows as it goes, so its early rate flatters it.
 
     @staticmethod
     def estimate(survey: Survey) -> float:

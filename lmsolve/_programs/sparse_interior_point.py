@@ -16,7 +16,7 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame
 
 _ITERATIONS = 15
-_ORDERING_GAIN = 3  # With rows, a minimum-degree order beats the envelope by this at the least.
+_ORDERING_GAIN = 2  # With rows, a minimum-degree order beats the envelope by this at the least.
 _SET_UP = 1e-3  # Seconds.
 _ON_BOUND = 1e-9  # Of the step's size: a variable this near to a bound that bears a force is on it.
 
@@ -37,7 +37,9 @@ class SparseInteriorPoint(Method):
         is_tangled = not survey.region.polyhedron.has_disjoint_rows
         is_irregular = is_tangled and not survey.system.factoring.is_dense
         factor = costs.scalar_factor / (_ORDERING_GAIN if is_irregular else 1)
-        return _SET_UP + costs.form + _ITERATIONS * (factor + 100 * GATHERED * sides)
+        # It always starts cold, which counts against it where a warm method applies as well.
+        count = _ITERATIONS if is_tangled else 2 * _ITERATIONS
+        return _SET_UP + costs.form + count * (factor + 100 * GATHERED * sides)
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         n, slope = len(program.x), float(np.abs(program.gradient).max())
