@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from lmsolve._linalg.cost import product_seconds
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import factoring, gram_seconds
+from lmsolve._linalg.fill import factoring, gram_seconds, long_rows
 from lmsolve._linalg.iterative import WORTH_ITERATING, IterativeSystem
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse import SparseSystem
@@ -41,7 +41,7 @@ def choose_algebra(jacobian: Matrix) -> Algebra:
     if n <= _FEW_VARIABLES:
         return Algebra(DenseSystem, sp.csr_array)
     jacobian, iterating = sp.csr_array(jacobian), WORTH_ITERATING * 2 * product_seconds(jacobian)
-    if 2 * gram_seconds(jacobian) > iterating:
+    if 2 * gram_seconds(jacobian) > iterating and not long_rows(jacobian).any():
         return Algebra(IterativeSystem, sp.csr_array)
     costs = factoring(jacobian)
     is_cheap = costs.total <= iterating

@@ -49,7 +49,7 @@ def factoring(
 
 def is_wide(m: int, n: int) -> bool:
     """Whether a dense Jacobian is best kept as a few long rows beside a diagonal."""
-    return n > max(3 * m, 600)
+    return n > max(3 * m, 200)
 
 
 def suits_fronts(matrix: sp.csr_array) -> bool:

@@ -19,7 +19,7 @@ _FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the p
 
 
 def is_enough(step: Step, program: Program) -> bool:
-    return step.gap <= max(program.accuracy * gain(step), program.negligible)
+    return step.gap <= max(program.accuracy * gain(step), program.negligible, step.resolution)
 
 
 def gain(step: Step) -> float:

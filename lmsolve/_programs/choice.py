@@ -34,7 +34,7 @@ METHODS: tuple[type[Method], ...] = (
 )
 _QUICK = 4e-3  # Seconds. A method that is so quick is taken without asking the later ones.
 _MOST_FAILURES = 5  # In a row, after which a method goes to the back.
-_DEMOTION = 2.0, 10.0  # After an overrun, an estimate is between these multiples of the rival's.
+_DEMOTION, _HOPELESS = 2.0, 30.0  # After an overrun, limits on an estimate beside the rival's.
 
 
 @dataclass(eq=False)
@@ -75,9 +75,8 @@ class Minimiser:
             try:
                 step = self._run(first, program, damping, rival := min(rival, free))
             except Overrun as overrun:
-                first.seconds = min(
-                    max(overrun.seconds, _DEMOTION[0] * rival), _DEMOTION[1] * rival
-                )
+                foreseen = min(overrun.seconds / first.kind.patience, _HOPELESS * rival)
+                first.seconds = max(foreseen, _DEMOTION * rival)
                 self._rank(program)
                 continue
             except (BackendError, TooLargeError) as failure:

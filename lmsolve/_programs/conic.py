@@ -1,13 +1,14 @@
 """Steps on any set with a conic form: by Clarabel, or where that falls short by a barrier."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.central_path import BarrierPath, is_affordable
+from lmsolve._geometry.conic.barrier_path import BarrierPath, is_affordable
 from lmsolve._geometry.conic.projection import ConicProjector
 from lmsolve._geometry.conic.quadratic import QuadraticMinimiser
 from lmsolve._geometry.region import Region
@@ -20,11 +21,10 @@ from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step, step_to
 
 _PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
-_QUICK = 100  # With more variables and auxiliaries, it is far slower than Clarabel,
-_HARMLESS = 1e-10  # and is not worth running for a gap of this share of the squared residuals.
+_QUICK = 100  # With more variables and auxiliaries, a step needs only the budget's resolution.
 _ITERATIONS = 20
 _SET_UP = 0.015  # Seconds, the search for an interior point included.
-_ROW = 3e-6  # Seconds for each row of the form in an iteration, with our checks.
+_ROW = 1e-6  # Seconds for each row of the form in an iteration, with our checks.
 
 
 class ConicInteriorPoint(Method):
@@ -42,11 +42,9 @@ class ConicInteriorPoint(Method):
         rows, triangles = sum(size[0] for size in sizes), [t for size in sizes for t in size[1]]
         # A semidefinite cone is a full block of the factor.
         cones = sum(4 * BLOCKED * size**3 / 3 + 10 * SCALAR * size**2 for size in triangles)
-        own = (
-            costs.scalar_factor
-            if region.is_polyhedral
-            else min(costs.scalar_factor, 5 * costs.factor)
-        )
+        # Clarabel has dense kernels, but on a polyhedron it stands behind the quicker PIQP.
+        own = 3 * costs.scalar_factor
+        own = own if region.is_polyhedral else min(costs.scalar_factor, 5 * costs.factor)
         factor = own + cones + _ROW * rows
         return _SET_UP + costs.form + _ITERATIONS * factor
 
@@ -54,6 +52,7 @@ class ConicInteriorPoint(Method):
         self._region, self._minimiser = region, QuadraticMinimiser(region)
         self._certifier = Certifier()
         self._length, self._rescues = np.inf, 0
+        self._resolution: Callable[[float], float] | None = None
         self._projector: ConicProjector | None = None
 
     @property
@@ -63,14 +62,19 @@ class ConicInteriorPoint(Method):
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         if program.is_projection:
             return self._projection(program)
-        if not is_affordable(self._minimiser.lifted_set):
+        lifted_set = self._minimiser.lifted_set
+        is_large = lifted_set.system.width > _QUICK or lifted_set.system.A.nnz > _QUICK**2
+        self._resolution = budget.finest if is_large else None
+        if is_large and self._length == np.inf:
+            # The last digits cost few iterations, and a linear problem then needs no second run.
+            program = program._replace(accuracy=0.0)
+        if not is_affordable(lifted_set):
             return self._by_clarabel(program, damping)
-        first, is_quick = None, self._minimiser.lifted_set.system.width <= _QUICK
+        first = None
         if self._rescues < _PATIENCE:
             with suppress(BackendError):
-                first = self._by_clarabel(program, damping, attempts=2 if is_quick else 5)
-            harmless = 0.0 if is_quick else _HARMLESS * (program.residual @ program.residual)
-            if first is not None and (is_enough(first, program) or first.gap <= harmless):
+                first = self._by_clarabel(program, damping, attempts=5 if is_large else 2)
+            if first is not None and is_enough(first, program):
                 return first
         if (barrier := self._by_barrier(program, damping)) is None:
             return self._by_clarabel(program, damping)
@@ -122,14 +126,22 @@ class ConicInteriorPoint(Method):
             hessian = shifted(hessian, damping)
         else:
             hessian = hessian + damping * sp.eye_array(len(program.x))
-            if border is not None:
-                hessian = hessian + sp.csr_array(border).T @ sp.csr_array(border)
         slope = float(np.linalg.norm(program.gradient)) / (1 + damping)
         size = min(slope, max(self._length, 1e-6 * slope)) or 1.0
         found = self._minimiser.minimise(
-            program.x, system.scale, hessian, program.gradient, size, program.accuracy, attempts
+            program.x,
+            system.scale,
+            hessian,
+            program.gradient,
+            size,
+            program.accuracy,
+            attempts,
+            border,
+            self._resolution,
         )
         step = step_to(found.x, program, damping, found.normal, found.nit, found.gap)
         self._length = step.length
+        if self._resolution:
+            step = step._replace(resolution=self._resolution(gain(step)))
         weights = self._region.metric(system.scale) / system.scale
         return self._certifier.checked(step, program, weights, doubt=found.doubt)

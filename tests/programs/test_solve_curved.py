@@ -13,7 +13,7 @@ from scipy.special import entr
 import lmsolve as lm
 from benchmarks import workloads
 from lmsolve._geometry.conic import program
-from lmsolve._geometry.conic.central_path import BarrierPath
+from lmsolve._geometry.conic.barrier_path import BarrierPath
 from lmsolve._regions.compile import compile_region
 from tests.regions.test_conic import SETS, N, minimum, stated_with_room
 from tests.set_cases import CASES, cone_of, norm, onto_disc, semidefinite

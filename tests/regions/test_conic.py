@@ -355,3 +355,19 @@ def test_each_cone_splits_a_vector_as_moreau_says(cone, entries):
     assert abs(s @ z) <= 1e-11
     assert cones.margins(s + 1e-11 * cones.axis, np.zeros(3)) >= 0
     assert cones.dual_holds(z + 1e-11 * cones.axis)
+
+
+def test_long_rows_of_the_jacobian_fill_nothing_in(rng):
+    n = 400
+    A, y = rng.standard_normal((10, n)), 30 * rng.standard_normal(10)
+
+    def constraints(x):
+        return [cp.sum(cp.huber(x)) <= 1]
+
+    result = solve_constrained(
+        lambda x: A @ x - y, np.zeros(n), lambda x: A, constraints=constraints
+    )
+    x = cp.Variable(n)
+    least = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - y) / 2), constraints(x)).solve("CLARABEL")
+    assert result.success
+    assert result.cost == pytest.approx(least, rel=1e-6)

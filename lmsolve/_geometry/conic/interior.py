@@ -15,6 +15,7 @@ from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import Array
 
 ROOMY = 1e-6
+_PLENTY = 1e-3
 _NEGLIGIBLE = 1e-6
 
 
@@ -49,7 +50,12 @@ def _search(system: ConicSystem, centre: Array, units: Array, pull: float) -> De
         frame.program.b,
         cones,
     )
-    run = program.run()
+    # Any point with plenty of room will do, so only a thin set needs the search to end.
+    run = program.run(
+        lambda info: info.gap_abs < -0.1 * info.cost_primal and info.res_primal < 1e-4 * _PLENTY
+    )
+    if not (run.has_point and run.iterate.p[-1] > _PLENTY):
+        run = program.run()
     if "PrimalInfeasible" in run.status:
         raise InfeasibleError(EMPTY)
     if not run.has_point:

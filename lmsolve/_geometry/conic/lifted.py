@@ -122,6 +122,8 @@ class LiftedSet:
         size = np.abs(w / units).max()
         if size < 100 * max(np.abs(self.interior_point / units).max(), 1.0):
             return []
+        if self._nearby and 0.1 < np.abs(self._nearby[0] / units).max() / size < 10:
+            return self._nearby
         try:
             found = self.on_equalities(deepest(self.system, w, size * units).w)
         except (BackendError, InfeasibleError):

@@ -50,6 +50,8 @@ class NewtonPolish:
     ) -> PrimalDual | None:
         """Return the solution to within rounding, with slacks of `inset` to spare, or None."""
         program, (p, s, z) = self._program, start
+        if program.border is not None:
+            return None
         best, least, last = None, 1e-11, np.inf
         for count in range(steps + 1):
             s, z = self._cones.split(s - z)

@@ -46,12 +46,13 @@ class ClarabelRun(NamedTuple):
 class ConicProgram:
     """Minimise ``p @ P @ p / 2 + q @ p`` with ``b - A @ p`` in the cones; P is an upper triangle.
 
-    q may be replaced between runs.
+    q may be replaced between runs. A `border` adds ``|border @ p|^2 / 2``, without filling P in.
     """
 
     def __init__(self, P: sp.csc_array, q: Array, A: sp.csc_array, b: Array, cones: Cones) -> None:
         self.P, self.q, self.A, self.b, self.cones = P, q, A, b, cones
         self.At = A.T
+        self.border: sp.csr_array | None = None
         self._solvers: dict[bool, Any] = {}
 
     @cached_property
@@ -63,7 +64,8 @@ class ConicProgram:
 
     def curvature(self, p: Array) -> Array:
         lower, diagonal = self._parts
-        return diagonal * p if lower is None else self.P @ p + lower @ p - diagonal * p
+        curved = diagonal * p if lower is None else self.P @ p + lower @ p - diagonal * p
+        return curved if self.border is None else curved + self.border.T @ (self.border @ p)
 
     def dual_residual(self, p: Array, z: Array) -> Array:
         return self.curvature(p) + self.q + self.At @ z
@@ -84,16 +86,10 @@ class ConicProgram:
         next(callback)
         try:
             if (solver := self._solvers.get(careful)) is None:
-                solver = self._solvers[careful] = clarabel.DefaultSolver(
-                    self.P,
-                    self.q,
-                    self.A,
-                    self.b,
-                    self.cones.for_clarabel(),
-                    self._settings(careful),
-                )
+                solver = clarabel.DefaultSolver(*self._for_clarabel(), self._settings(careful))
+                self._solvers[careful] = solver
             else:
-                solver.update(q=self.q.tolist())
+                solver.update(q=self._for_clarabel()[1].tolist())
             solver.set_termination_callback(callback.send)
             found = solver.solve()
         except BaseException as error:
@@ -105,9 +101,23 @@ class ConicProgram:
         if raised:
             raise raised[0]
         parts = [np.fromiter(part, float, len(part)) for part in (found.x, found.s, found.z)]
+        parts = [parts[0][: len(self.q)], parts[1][: len(self.b)], parts[2][: len(self.b)]]
         status = str(found.status)
         has_point = "Infeasible" not in status and np.isfinite(np.concatenate(parts)).all()
         return ClarabelRun(PrimalDual(*parts), found.iterations, status, bool(has_point))
+
+    def _for_clarabel(self) -> tuple[Any, ...]:
+        if self.border is None:
+            return self.P, self.q, self.A, self.b, self.cones.for_clarabel()
+        # The border's products are variables of their own.
+        one, zeros = sp.eye_array(count := self.border.shape[0]), np.zeros(count)
+        return (
+            sp.block_diag([self.P, one], format="csc"),
+            np.append(self.q, zeros),
+            sp.block_array([[self.A, None], [self.border, -one]], format="csc"),
+            np.append(self.b, zeros),
+            [*self.cones.for_clarabel(), clarabel.ZeroConeT(count)],
+        )
 
     def _require_memory(self) -> None:
         # Rust aborts the process when an allocation fails.
@@ -127,7 +137,10 @@ class ConicProgram:
         settings.equilibrate_enable = False
         settings.iterative_refinement_enable = careful
         settings.static_regularization_enable = (
-            careful or self.cones.equalities > 0 or bool(self.cones.groups)
+            careful
+            or self.border is not None
+            or self.cones.equalities > 0
+            or bool(self.cones.groups)
         )
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
         settings.max_iter = _MOST_ITERATIONS

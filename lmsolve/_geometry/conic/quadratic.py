@@ -1,6 +1,6 @@
 """Minimise a convex quadratic over any set that has a conic form."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ class _Model(NamedTuple):
     hessian: Matrix
     gradient: Array
     accuracy: float
+    border: Matrix | None
+    resolution: Callable[[float], float] | None
 
 
 class QuadraticMinimiser:
@@ -56,15 +58,20 @@ class QuadraticMinimiser:
         size: float,
         accuracy: float,
         attempts: int = 5,
+        border: Matrix | None = None,
+        resolution: Callable[[float], float] | None = None,
     ) -> QuadraticSolution:
         """Minimise ``p @ hessian @ p / 2 + gradient @ p`` for ``x + p / scale`` in the set.
 
         x is in the set, `size` is a guess at the norm of p, and `accuracy` is the relative error
-        allowed in the decrease. The answer is never worse than x.
+        allowed in the decrease. The answer is never worse than x. `border` adds its squares to
+        the Hessian. `resolution` gives, for a decrease, a gap that needs no polishing.
         """
         if not gradient.any():
             return QuadraticSolution(x, np.zeros(len(x)), 0, 0.0, True)
-        model = _Model(self.lifted_set.lifted(x), scale, hessian, gradient, accuracy)
+        model = _Model(
+            self.lifted_set.lifted(x), scale, hessian, gradient, accuracy, border, resolution
+        )
         best, nit = None, 0
         for found, spent in self._attempts(model, size, attempts):
             nit += spent
@@ -94,8 +101,13 @@ class QuadraticMinimiser:
         rough = max(model.accuracy, 1e-5)  # From here, polishing is quicker than Clarabel.
 
         def enough(info: Any) -> bool:
-            close = info.gap_abs < 0.3 * rough * abs(info.cost_primal) + 1e-9
-            return close and max(info.res_primal, info.res_dual) < 1e-2 * rough
+            decrease, residual = abs(info.cost_primal), max(info.res_primal, info.res_dual)
+            if model.resolution:
+                wanted = max(
+                    model.accuracy * decrease, model.resolution(weight * decrease) / weight
+                )
+                return bool(info.gap_abs < 0.1 * wanted and residual * decrease < 0.01 * wanted)
+            return bool(info.gap_abs < 0.3 * rough * decrease + 1e-9 and residual < 1e-2 * rough)
 
         for attempt in range(attempts):
             # Where the set is far narrower in some variables than the step, its own units serve.
@@ -120,6 +132,8 @@ class QuadraticMinimiser:
                 length = max(1e3 * length, extent)
                 continue
             inset = lifted_set.inset(frame.point(run.iterate.p)) / frame.divisors
+            if model.resolution:
+                yield self._judged(model, frame, weight, run.iterate), 0
             if model.accuracy < 1e-3 or attempt:
                 exact = newton.polish(run.iterate, inset)
                 yield exact and self._judged(model, frame, weight, exact), 0
@@ -134,14 +148,19 @@ class QuadraticMinimiser:
     ) -> tuple[ScaledProgram, float]:
         """Return the program in steps of `lengths`, and the number that divides its objective."""
         system, n = self.lifted_set.system, len(lengths)
-        weight = float(
-            (lengths * np.maximum(upper.diagonal()[:n] * lengths, np.abs(model.gradient))).max()
-        )
+        diagonal = upper.diagonal()[:n]
+        if model.border is not None:
+            diagonal = diagonal + (model.border * model.border).sum(axis=0)
+        weight = float((lengths * np.maximum(diagonal * lengths, np.abs(model.gradient))).max())
         q = np.zeros(system.width)
         q[:n] = model.gradient * lengths / weight
         P = upper.copy()
         P.data *= lengths[P.indices] * np.repeat(lengths / weight, np.diff(P.indptr[: n + 1]))
-        return system.frame(model.start, system.units_with(lengths / model.scale), P, q), weight
+        frame = system.frame(model.start, system.units_with(lengths / model.scale), P, q)
+        if model.border is not None:
+            to_step = sp.diags_array(lengths / np.sqrt(weight), shape=(n, system.width))
+            frame.program.border = sp.csr_array(model.border) @ to_step
+        return frame, weight
 
     def _judged(
         self, model: _Model, frame: ScaledProgram, weight: float, found: PrimalDual
@@ -152,6 +171,8 @@ class QuadraticMinimiser:
         x = self.member(w[:n].copy())
         p = model.scale * (x - start)
         value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
+        if model.border is not None:
+            value += 0.5 * float(np.sum((model.border @ p) ** 2))
         if value > 0:
             x, value = start.copy(), 0.0
         lagrangian = found.p @ (0.5 * program.curvature(found.p) + program.q)
@@ -166,7 +187,8 @@ class QuadraticMinimiser:
         # The room that is kept for rounding has a price that no solver can avoid.
         terms = EPS * float(np.abs(multipliers) @ lifted_set.system.sizes(w))
         gap = max(gap - 4 * abs(float(multipliers @ lifted_set.inset(w))) - 16 * terms, 0.0)
-        converged = bool(gap <= 100 * terms + 1.3 * EPS * weight - model.accuracy * value)
+        wanted = max(-model.accuracy * value, model.resolution(-value) if model.resolution else 0.0)
+        converged = bool(gap <= 100 * terms + 1.3 * EPS * weight + wanted)
         return QuadraticSolution(x, normal, 0, gap, converged, doubt)
 
 
