@@ -9,6 +9,7 @@ from lmsolve._geometry.region import Stencil
 from lmsolve._types import EPS, TINY, Array
 
 _USUAL_STEP = 1e-8  # Of a variable's size. A shift within that is harmless, whatever its step.
+_SURPLUS = 1e-3
 _FREE_SHIFT = 2.0  # In steps. A base that is this near to x costs no more than the steps do.
 
 
@@ -23,8 +24,10 @@ def moved_inside(blocks: Sequence[Block], x: Array, interior: Array) -> Array | 
                 break
             depth = np.maximum(excess - block.excess(interior), 0.0)[is_out]
             needed = np.divide(excess[is_out], depth, out=np.zeros(len(depth)), where=depth > 0)
-            chord = (1 - share) * needed.max() if needed.max() < 1 else 3 * share
-            share += max(1.001 * chord, 0.5 * share, 4 * EPS)
+            # A shape with no measure of depth gives no chord, so feel the way.
+            chord = needed.max() if needed.max() < 1 else min(3 * share / (1 - share), 1.0)
+            chord += _SURPLUS * min(chord, 1 - chord)
+            share += max((1 - share) * chord, 0.5 * min(share, 1 - share), 4 * EPS)
     return x + share * (interior - x) if share < 1 else None
 
 

@@ -13,16 +13,22 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
+_LARGE = 5000  # Entries. A smaller set is searched, since the barrier method needs its centre.
 _MOST_REDUCTIONS = 12
 
 
-def with_interior(form: ConicForm, polyhedron: Polyhedron) -> LiftedSet:
-    """Return the set of a form; raise `InfeasibleError` if it is empty."""
+def with_interior(form: ConicForm, polyhedron: Polyhedron, known: Array | None = None) -> LiftedSet:
+    """Return the set of a form; raise `InfeasibleError` if it is empty.
+
+    On a large set, a `known` interior x saves a search.
+    """
     system = ConicSystem(with_even_cones(in_order(without_constant_rows(form))), len(polyhedron.lb))
     is_as_stated = True
     for _ in range(_MOST_REDUCTIONS):
         try:
             lifted_set = LiftedSet(system, polyhedron)
+            if known is not None and is_as_stated and _adopted(lifted_set, known):
+                return lifted_set
             found, w = _deepest_at_any_scale(lifted_set)
             if _is_inner(lifted_set, found, w):
                 lifted_set.interior_point, lifted_set.depth = lifted_set.settled(w), found.depth
@@ -40,6 +46,14 @@ def with_interior(form: ConicForm, polyhedron: Polyhedron) -> LiftedSet:
         "Clarabel found no point inside the set, which is empty or very thin. Check the limits, "
         "and state any equalities as such."
     )
+
+
+def _adopted(lifted_set: LiftedSet, x: Array) -> bool:
+    if lifted_set.system.A.nnz <= _LARGE or not lifted_set.auxiliaries.are_determined:
+        return False
+    if (w := lifted_set.accepted(lifted_set.lifted(x))) is not None:
+        lifted_set.interior_point, lifted_set.is_near_interior = w, True
+    return w is not None
 
 
 def _is_inner(lifted_set: LiftedSet, found: Deepest, w: Array) -> bool:

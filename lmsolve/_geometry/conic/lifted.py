@@ -40,6 +40,7 @@ class LiftedSet:
         self._spare = np.where(self.is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
         self.interior_point = np.zeros(system.width)
         self.depth = 1.0  # The room around the interior point, in the system's natural units.
+        self.is_near_interior = False  # Whether it is known to be of the answers' own size.
         self._nearby: list[Array] = []
         self._recent: deque[Array] = deque(maxlen=32)
 
@@ -120,7 +121,9 @@ class LiftedSet:
         """Return inner points of w's own size, if `interior` is too small to steer w."""
         units = self.system.natural_units
         size = np.abs(w / units).max()
-        if size < 100 * max(np.abs(self.interior_point / units).max(), 1.0):
+        if self.is_near_interior or size < 100 * max(
+            np.abs(self.interior_point / units).max(), 1.0
+        ):
             return []
         if self._nearby and 0.1 < np.abs(self._nearby[0] / units).max() / size < 10:
             return self._nearby

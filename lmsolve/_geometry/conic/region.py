@@ -32,6 +32,7 @@ class ConicRegion(Region):
         self, form: Callable[[], ConicForm], polyhedron: Polyhedron, maxiter: int | None = None
     ) -> None:
         self._build_form, self.polyhedron, self._maxiter = form, polyhedron, maxiter
+        self._interior: Array | None = None  # A subclass may find an interior x by its own means.
 
     @cached_property
     def _form(self) -> ConicForm:
@@ -39,7 +40,7 @@ class ConicRegion(Region):
 
     @cached_property
     def lifted_set(self) -> LiftedSet:
-        return with_interior(self._form, self.polyhedron)
+        return with_interior(self._form, self.polyhedron, self._interior)
 
     @cached_property
     def _projecting(self) -> ConicProjector:
