@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.sum import Sum
 
-from lmsolve._cvxpy.atoms import Unrecognised
 from lmsolve._linalg.dense import as_array
 from lmsolve._types import Array
 
@@ -18,6 +17,10 @@ _REARRANGING = {
     *("Vstack", "Hstack", "Concatenate", "upper_tri", "diag_mat", "diag_vec"),
 }
 _MOST_PROBED = 1_000_000  # Entries of the matrix of an atom that is read by trying unit vectors.
+
+
+class Unrecognised(Exception):
+    """The constraint has no rows or blocks, so it is left in conic form."""
 
 
 class Affine(NamedTuple):

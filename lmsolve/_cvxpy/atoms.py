@@ -1,7 +1,7 @@
 """The cvxpy atoms that have a shape. Each entry of an atom is a function of a group of numbers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,21 +10,14 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
+from lmsolve._cvxpy.affine import Unrecognised
 from lmsolve._cvxpy.canonical import flat
+from lmsolve._cvxpy.rules import eigenvalue, homogeneous, norms, separable, squares
+from lmsolve._cvxpy.terms import Rule, Term
+from lmsolve._shapes.largest_sum import LargestSum
+from lmsolve._shapes.matrix_balls import NuclearBall, SpectralBall
+from lmsolve._shapes.separable import NegativeEntropy, NegativeLog, SumOfExponentials
 from lmsolve._types import EPS, Array
-
-
-class Term(NamedTuple):
-    """A stand-in for an atom. Its entry j is the `kind` of ``argument[groups[j]]``."""
-
-    kind: str
-    stand_in: Any
-    argument: Any  # Affine.
-    groups: Array  # Positions in the flattened argument, a row for each entry.
-
-
-class Unrecognised(Exception):
-    """The expression has an atom with no shape."""
 
 
 def linearised(expression: Any, terms: list[Term]) -> Any:
@@ -43,8 +36,10 @@ def linearised(expression: Any, terms: list[Term]) -> Any:
     if not argument.is_affine():
         return linearised(_simplified(expression), terms)
 
-    def term(kind: str, groups: Array, of: Any = argument, shape: Any = expression.shape) -> Any:
-        terms.append(Term(kind, cp.Variable(shape), of, groups))
+    def term(
+        rule: Rule, groups: Array, *settings: Any, of: Any = argument, shape: Any = expression.shape
+    ) -> Any:
+        terms.append(Term(rule, settings, cp.Variable(shape), of, groups))
         return terms[-1].stand_in
 
     # A subclass is another function, unless it only approximates its exponent.
@@ -100,27 +95,27 @@ Maker = Callable[..., Any]
 
 
 def _one_norm(atom: Any, term: Maker) -> Any:
-    each = term("norm", _each(atom.args[0]), shape=atom.args[0].shape)
+    each = term(norms, _each(atom.args[0]), shape=atom.args[0].shape)
     return cp.sum(each, axis=atom.axis, keepdims=atom.keepdims)
 
 
 def _two_norm(atom: Any, term: Maker) -> Any:
     if atom.p != 2:
         raise Unrecognised
-    return term("norm", _along_axis(atom))
+    return term(norms, _along_axis(atom))
 
 
 def _square(atom: Any, term: Maker) -> Any:
     if _exponent(atom) != 2:
         raise Unrecognised
-    return term("square", _each(atom.args[0]))
+    return term(squares, _each(atom.args[0]))
 
 
 def _sum_of_squares(atom: Any, term: Maker) -> Any:
     divisor = float(np.asarray(atom.args[1].value).item())
     if not divisor > 0:
         raise Unrecognised
-    return term("square", _along_axis(atom)) / divisor
+    return term(squares, _along_axis(atom)) / divisor
 
 
 def _quadratic_form(atom: Any, term: Maker) -> Any:
@@ -135,29 +130,33 @@ def _quadratic_form(atom: Any, term: Maker) -> Any:
         kept = values > len(values) * EPS * values[-1]
         root = (vectors[:, kept] * np.sqrt(values[kept])).T * units
     image = root @ flat(atom.args[0])
-    return sign * term("square", _whole(image), of=image)
+    return sign * term(squares, _whole(image), of=image)
 
 
-def _of_matrix(kind: str) -> Callable[[Any, Maker], Any]:
+def _of_matrix(rule: Rule, *settings: Any) -> Callable[[Any, Maker], Any]:
+    """The matrix's height is the last of the rule's settings."""
+
     def reader(atom: Any, term: Maker) -> Any:
-        if atom.args[0].ndim != 2:
+        if (matrix := atom.args[0]).ndim != 2:
             raise Unrecognised
-        return term(kind, _whole(atom.args[0]))
+        return term(rule, _whole(matrix), *settings, matrix.shape[0])
 
     return reader
 
 
+# Each returns its atom as an affine expression of ``term(rule, groups, *settings)``.
 ATOMS: dict[type, Callable[[Any, Maker], Any]] = {
-    cp.abs: lambda atom, term: term("norm", _each(atom.args[0])),
+    cp.abs: lambda atom, term: term(norms, _each(atom.args[0])),
     cp.norm1: _one_norm,
     cp.Pnorm: _two_norm,
     Power: _square,
     cp.quad_over_lin: _sum_of_squares,
     cp.QuadForm: _quadratic_form,
-    cp.entr: lambda atom, term: -term("entropy", _each(atom.args[0])),
-    cp.log: lambda atom, term: -term("log", _each(atom.args[0])),
-    cp.exp: lambda atom, term: term("exp", _each(atom.args[0])),
-    cp.normNuc: _of_matrix("nuclear"),
-    cp.sigma_max: _of_matrix("spectral"),
-    cp.lambda_max: _of_matrix("eigenvalue"),
+    cp.entr: lambda atom, term: -term(separable, _each(atom.args[0]), NegativeEntropy),
+    cp.log: lambda atom, term: -term(separable, _each(atom.args[0]), NegativeLog),
+    cp.exp: lambda atom, term: term(separable, _each(atom.args[0]), SumOfExponentials),
+    cp.normNuc: _of_matrix(homogeneous, NuclearBall),
+    cp.sigma_max: _of_matrix(homogeneous, SpectralBall),
+    cp.lambda_max: _of_matrix(eigenvalue),
+    cp.sum_largest: lambda atom, term: term(homogeneous, _along_axis(atom), LargestSum, atom.k),
 }

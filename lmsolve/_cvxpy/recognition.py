@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from lmsolve._cvxpy.affine import Affine, AffineReader
-from lmsolve._cvxpy.atoms import Term, Unrecognised, linearised
+from lmsolve._cvxpy.affine import Affine, AffineReader, Unrecognised
+from lmsolve._cvxpy.atoms import linearised
 from lmsolve._cvxpy.canonical import canonicalise
 from lmsolve._cvxpy.quiet import quietly
+from lmsolve._cvxpy.rules import add_rows, semidefinite
 from lmsolve._cvxpy.spelling import plainly_spelled
 from lmsolve._cvxpy.statement import read_statement
-from lmsolve._cvxpy.sublevel import Sublevel, state
+from lmsolve._cvxpy.terms import Term, limit_of
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.gather import PolyhedronBuilder
 from lmsolve._geometry.polyhedron import Polyhedron
@@ -34,25 +35,33 @@ def recognise(convex: Convex, size: int) -> Recognised:
             try:
                 if not is_plain or [v.id for v in constraint.variables()] != [variable.id]:
                     raise Unrecognised
-                blocks += state(_read(constraint, variable), builder)
+                blocks += _blocks(constraint, variable, builder)
             except Unrecognised:
                 rest.append(constraint)
     has_rest = rest or not is_plain
     return Recognised(builder.build(), blocks, canonicalise(variable, rest) if has_rest else None)
 
 
-def _read(constraint: Any, variable: Any) -> Sublevel:
-    """Return the constraint in numbers."""
-    terms: list[Term] = []
+def _blocks(constraint: Any, variable: Any, builder: PolyhedronBuilder) -> list[Block]:
+    """Return the constraint's blocks, and give any linear rows to the builder."""
     if isinstance(constraint, cp.constraints.PSD) and constraint.expr.ndim == 2:
-        outer, matrix = cp.Variable(), constraint.expr
-        terms.append(Term("definite", outer, matrix, np.arange(matrix.size)[None, :]))
-    elif isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
-        outer = linearised(constraint.expr, terms)
-    else:
+        return [semidefinite(_read([constraint.expr], [variable]))]
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
         raise Unrecognised
-    n, is_equality = variable.size, isinstance(constraint, cp.constraints.Equality)
-    matrix, offset = AffineReader([variable, *(term.stand_in for term in terms)]).read([outer])
-    affine = Affine(matrix[:, :n] if terms else matrix, offset)
-    arguments = AffineReader([variable]).read([t.argument for t in terms]) if terms else affine
-    return Sublevel(affine, matrix[:, n:], terms, arguments, is_equality)
+    terms: list[Term] = []
+    outer = linearised(constraint.expr, terms)
+    whole = _read([outer], [variable, *(term.stand_in for term in terms)])
+    if not terms:
+        add_rows(builder, whole, is_equality=isinstance(constraint, cp.constraints.Equality))
+        return []
+    n, arguments = variable.size, _read([term.argument for term in terms], [variable])
+    affine = Affine(whole.matrix[:, :n], whole.offset)
+    limit = limit_of(terms, whole.matrix[:, n:], arguments, affine)
+    return terms[0].rule(limit, builder, *terms[0].settings)
+
+
+def _read(expressions: list[Any], variables: list[Any]) -> Affine:
+    affine = AffineReader(variables).read(expressions)
+    if not (np.isfinite(affine.offset).all() and np.isfinite(affine.matrix.data).all()):
+        raise Unrecognised
+    return affine

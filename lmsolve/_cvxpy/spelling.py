@@ -3,28 +3,39 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from lmsolve._cvxpy.canonical import flat
+from lmsolve._cvxpy.copying import private_copy
 
 _STATED_ATTRIBUTES = {"nonneg", "nonpos", "symmetric", "PSD", "NSD"}
 
 
 def plainly_spelled(variable: Any, constraints: list[Any]) -> tuple[Any, list[Any]]:
-    """Return the same set. The variable is our own copy, so its attributes may be cleared."""
-    constraints = [*_taken_attributes(variable), *constraints]
+    """Return the same set."""
+    if given := _stated_attributes(variable):
+        # An atom may be convex by cvxpy's rules only while the variable's sign is known.
+        trial, restated = private_copy((variable, constraints))
+        taken = _taken_attributes(trial, given)
+        if all(constraint.is_dcp() for constraint in restated):
+            variable, constraints = trial, [*taken, *restated]
     return variable, [plain for constraint in constraints for plain in _spelled(constraint)]
 
 
-def _taken_attributes(variable: Any) -> list[Any]:
-    if not isinstance(variable, cp.Variable):
-        return []
+def _stated_attributes(variable: Any) -> set[str]:
+    """Return the variable's attributes, if constraints can state them all."""
+    if not isinstance(variable, cp.Variable) or variable.ndim > 2:
+        return set()
     given = {
         name
         for name, value in variable.attributes.items()
         if value is not None and value is not False
     }
-    if not given or not given <= _STATED_ATTRIBUTES or variable.ndim > 2:
-        return []
+    return given if given <= _STATED_ATTRIBUTES else set()
+
+
+def _taken_attributes(variable: Any, given: set[str]) -> list[Any]:
+    """Clear the variable's attributes, and return the constraints that say the same."""
     plain = cp.Variable(variable.shape, name=variable.name(), var_id=variable.id)
     vars(variable).clear()
     vars(variable).update(vars(plain))
@@ -50,10 +61,10 @@ def _spelled(constraint: Any) -> list[Any]:
         return [constraint.expr == 0]
     if type(constraint) is not kinds.Inequality:
         return [constraint]
-    # The greatest of several things is within a limit if each of them is.
     lesser, greater = constraint.args
-    if type(lesser) is cp.log_sum_exp and lesser.size == greater.size == 1 and greater.is_affine():
+    if type(lesser) is cp.log_sum_exp and lesser.size == 1 and _is_finite_affine_scalar(greater):
         return [cp.sum(cp.exp(lesser.args[0] - greater)) <= 1]
+    # The greatest of several things is within a limit if each of them is.
     for side, parts in (
         (0, _parts(lesser, cp.max, cp.maximum)),
         (1, _parts(greater, cp.min, cp.minimum)),
@@ -62,6 +73,12 @@ def _spelled(constraint: Any) -> list[Any]:
             each = (lesser <= part if side else part <= greater for part in parts)
             return [plain for one in each for plain in _spelled(one)]
     return [constraint]
+
+
+def _is_finite_affine_scalar(limit: Any) -> bool:
+    if limit.size > 1 or not limit.is_affine():
+        return False
+    return bool(limit.variables() or np.isfinite(limit.value).all())
 
 
 def _parts(atom: Any, reduction: Any, elementwise: Any) -> list[Any] | None:

@@ -116,8 +116,11 @@ EXPRESSIONS = {
 }
 CONSTRAINTS = {
     "broadcast": lambda X: [cp.norm_inf(X, axis=1, keepdims=True) <= np.array([[1.0, 2.0]])],
+    "domain without weight": lambda X: [cp.sum(cp.log(X)[0]) >= 1],
+    "eigenvalue of a number": lambda X: [cp.lambda_max(X[:1, :1] - 9) <= np.array([1, 2]), X <= 1],
     "ExpCone": lambda X: [cp.ExpCone(X[0], X[1], X[2])],
     "indicator": lambda X: [cp.transforms.indicator([cp.norm(X[0]) <= 1]) <= 0],
+    "no limit": lambda X: [cp.log_sum_exp(X) <= np.inf, X <= 1],
     "NonNeg": lambda X: [cp.NonNeg(X[0]), cp.Zero(X[1] - 1)],
     "partial_optimize": least_over_auxiliaries,
     "perspective": perspective,
@@ -169,6 +172,11 @@ def test_an_attribute_keeps_its_meaning_through_pickling(name):
     X = cp.Variable((3, 3), **{name: ATTRIBUTES[name]})
     constraints = [cp.sum_squares(X) <= 9]
     assert_same_projection(X, constraints, lambda declared: pickle.loads(pickle.dumps(declared)))
+
+
+def test_a_constraint_may_be_convex_only_by_the_sign_of_its_variable():
+    X = cp.Variable((3, 3), nonneg=True)
+    assert_same_projection(X, [cp.square(cp.sum(X) + cp.norm(X[0])) <= 9])
 
 
 def test_a_deep_copy_of_solved_constraints_is_the_same_set():

@@ -61,6 +61,12 @@ def functions(rng):
             lambda x: cp.sum(cp.kl_div(x + 2, w)),
         ],
         "logarithmic budget": [lambda x: -cp.sum(cp.log(2 - x[:9]))],
+        "sum of the largest": [
+            lambda x: cp.sum_largest(x, 3),
+            lambda x: -2 * cp.sum_smallest(x + 5, 2.5),
+            lambda x: cp.cvar(A @ x, 0.7),
+            lambda x: cp.max(cp.sum_largest(square(x), 2, axis=0)),
+        ],
         "exact: box": [lambda x: cp.norm_inf(x - c), lambda x: cp.max(x)],
         "QP": [lambda x: cp.norm_inf(A @ x)],
         "conic": [lambda x: cp.sum(cp.huber(x[:6])), lambda x: cp.pnorm(x[3:8], 3)],
