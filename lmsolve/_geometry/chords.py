@@ -10,7 +10,7 @@ from lmsolve._types import Array
 
 _FLAT = 1e-10  # A set that is thinner than this, relative to its points, has no width.
 _TILT = 1e-6  # Rounding in the chords tilts the directions by less than this.
-_GOOD_SHARE = 0.3
+_GOOD_SHARE = 0.3  # Of the wanted length. A chord that gains so much ends the search.
 
 
 def spanning_chords(

@@ -7,7 +7,7 @@ from lmsolve._linalg.saddle import SaddleSolver
 from lmsolve._types import TINY, Array, Matrix
 
 _DEPENDENCE = 1e-12  # Rows of size 1 that are independent by less than its root count as dependent.
-_CANCELLED = 1e-15
+_CANCELLED = 1e-15  # Of the largest move.
 _MOST_REFINEMENTS = 12
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from lmsolve._linalg.factors import row_of_entries
 from lmsolve._types import Array, Matrix
 
-_LONG_ROW = 10_000
+_LONG_ROW = 10_000  # Entries, beyond which a running sum may drift too far.
+_SMALL = 20_000  # Entries of an array whose products cost less than a sparse matrix's overhead.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ def whole_space(n: int) -> Polyhedron:
 
 def suits_dense(m: int, n: int, stored: int) -> bool:
     """Whether m rows with so many stored entries are small or full enough to be an array."""
-    return m * n <= max(20_000, 4 * stored)
+    return m * n <= max(_SMALL, 4 * stored)
 
 
 def compact(rows: Matrix) -> Matrix:

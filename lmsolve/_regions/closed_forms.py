@@ -23,7 +23,7 @@ from lmsolve._types import EPS, TINY, Array
 
 Nearest = Callable[[Array], Array]
 _NEAR = 1.3  # The factor within which a guess at a multiplier is hoped to be.
-_MOST_DOUBLINGS = 20
+_MOST_WIDENINGS = 20  # Of a bracket, fourfold each; a multiplier beyond that counts as infinite.
 _ROOM = 1 - 1e-6  # A set that comes no nearer to a ball's centre than this share only touches it.
 
 
@@ -89,7 +89,7 @@ def _cut_by_row(p: Polyhedron, inner: Nearest) -> Nearest | None:
         if (target := min(max(a @ at(0.0), lower), upper)) == a @ at(0.0):
             return at(0.0)
         near, far = 0.0, 2 * (a @ at(0.0) - target) / (a @ a)
-        for _ in range(_MOST_DOUBLINGS):
+        for _ in range(_MOST_WIDENINGS):
             if (a @ at(far) - target) * far <= 0:
                 return at(_root(lambda t: target - a @ at(t), min(near, far), max(near, far)))
             near, far = far, 4 * far

@@ -18,8 +18,8 @@ from lmsolve._types import Array
 
 # How far to shrink each shape toward its centre, and the iterations to spend on that.
 _ATTEMPTS = (0.3, 30), (0.03, 100), (1e-3, 300), (1e-5, 1000)
-_FAINT = 1e-6
-_LOOK_EVERY = 2
+_FAINT = 1e-6  # The weight of the distance from the given point.
+_LOOK_EVERY = 2  # Iterations, since a test costs about as much as one.
 _CLEARANCE = 0.2  # Of the shrinkage, which the point must keep.
 
 

@@ -12,9 +12,10 @@ from lmsolve._geometry.conic.forms import from_polyhedron
 from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.polyhedral import local, probes
 from lmsolve._geometry.polyhedral.cut_box import CutBoxes
-from lmsolve._geometry.polyhedral.feasibility import SPARE, Feasibility
+from lmsolve._geometry.polyhedral.feasibility import Feasibility
 from lmsolve._geometry.polyhedral.knapsack import Knapsack
 from lmsolve._geometry.polyhedral.layout import Layout
+from lmsolve._geometry.polyhedral.margins import SPARE
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
 from lmsolve._regions.nearest import NearestPoint

@@ -1,6 +1,6 @@
 """Limits on single numbers: bounds and linear rows, where they meet other shapes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +10,15 @@ from lmsolve._shapes.shape import Shape
 from lmsolve._types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Interval(Shape):
     """Each copy is one number, with a finite limit on one side at least. The levels are zero."""
 
     name = "bounds and rows"
-    lower: Array = field(compare=False)  # A column, as is `upper`.
-    upper: Array = field(compare=False)
+    lower: Array  # A column, as is `upper`.
+    upper: Array
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # Merging would keep only one's limits.
 
     @property
     def seconds(self) -> float:

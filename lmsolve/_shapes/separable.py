@@ -14,8 +14,9 @@ from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._shapes.shape import Shape, rounding_margin
 from lmsolve._types import EPS, TINY, Array
 
-_PASSES = 120
-_MOST_STEPS = 200
+_PASSES = 120  # Over z, in a few of Newton's steps on the multiplier.
+_MOST_STEPS = 200  # Enough to cross the widest range and then bisect to the finest step.
+_LARGEST_EXPONENT = 300.0  # Its exponential can still be squared.
 _LONGEST_STEP, _FINEST_STEP, _WIDEST = 3.0, 1e-13, 100.0  # In the logarithm of the multiplier.
 _DEPTH = 0.05  # Of the sum's terms: how far below the level a centre is sought.
 
@@ -136,7 +137,7 @@ class SumOfExponentials(Separable):
     cone_rows: ClassVar = [[1, 0, 0], [0, 0, 1], [0, 1, 0]]
 
     def _phi(self, z: Array) -> Array:
-        return np.exp(np.minimum(z, 300.0))
+        return np.exp(np.minimum(z, _LARGEST_EXPONENT))
 
     def _derivatives(self, z: Array) -> tuple[Array, Array]:
         return self._phi(z), self._phi(-z)

@@ -14,7 +14,8 @@ from lmsolve._geometry.conic.auxiliaries import Auxiliaries
 from lmsolve._geometry.conic.interior import deepest
 from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._geometry.equalities import Equalities
-from lmsolve._geometry.polyhedral.feasibility import EQUALITY_TOLERANCE, Feasibility
+from lmsolve._geometry.polyhedral.feasibility import Feasibility
+from lmsolve._geometry.polyhedral.margins import EQUALITY_TOLERANCE
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import NOT_FINITE
 from lmsolve._shapes.conic_form import ConicForm

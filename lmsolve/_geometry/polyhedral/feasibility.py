@@ -1,8 +1,4 @@
-"""Test points against a polyhedron, and repair those that miss it by a solver's tolerance.
-
-Each row is measured against its size, ``abs(row) @ abs(x)``, so nothing here depends on units. Only
-a row that cannot be met so, as when all its terms must vanish, is given an absolute floor.
-"""
+"""Test points against a polyhedron, and repair those that miss it by a solver's tolerance."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -14,36 +10,30 @@ from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.polyhedral import local
 from lmsolve._geometry.polyhedral.farkas import least_violating
 from lmsolve._geometry.polyhedral.layout import Layout
+from lmsolve._geometry.polyhedral.margins import AIM, EQUALITY_TOLERANCE, Margins, floored
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import finite
 from lmsolve._linalg.dense import shifted
 from lmsolve._linalg.matrices import scaled
 from lmsolve._types import EPS, EQUALITY_PROMISE, Array, Matrix
 
-SPARE = 1.5 * EPS  # An inequality is safe this far inside, and a repair aims `AIM` inside.
-AIM = 4 * EPS
-EQUALITY_TOLERANCE = 2e-13
-_FLOOR = 0.01  # Under the floor, a variable counts as this share of 1, or of the largest if less.
-_CORRECTIONS = 8
+_CORRECTIONS = 8  # Each may add rows or hold variables, and a few settle which.
 _AMPLIFICATION = 1e5  # A correction that moves x so much more than the rows needed is no repair.
-_DEPENDENCE = 1e-13
-_PHASE_ONES = 5
+_DEPENDENCE = 1e-13  # Added to the Gram matrix of rows of size 1, which may be dependent.
+_PHASE_ONES = 5  # Attempts: the point as it is, and then twice in each of two systems of units.
+_PROGRAMS = 3  # Each starts from the last one's answer, whose error it refines.
+_HELD_AMPLIFICATION = 1e4  # As `_AMPLIFICATION`, for a program that holds the bounds.
+_CANCELLED = 1e-11  # An entry that a step leaves at this share of the step is rounding.
 
 
 class Feasibility:
     def __init__(self, polyhedron: Polyhedron) -> None:
         self._p = polyhedron
-        # How far inside each row a point must be. Rows found to have no room join the equalities.
-        self._margins = np.where(polyhedron.is_equality, -EQUALITY_TOLERANCE, SPARE)
-        self._is_floored = np.zeros(len(self._margins), dtype=bool)
-        self._has_member = False
+        self._margins, self._has_member = Margins(polyhedron), False
 
-    @cached_property
+    @property
     def layout(self) -> Layout:
-        """Points that are clear of the inequalities never need this, so it is built late."""
-        layout = Layout(self._p)
-        self._margins[layout.is_exact] = 0.0
-        return layout
+        return self._margins.layout
 
     def contains(self, x: Array) -> bool:
         p = self._p
@@ -54,11 +44,15 @@ class Feasibility:
         excess = p.excess(x)
         if not np.count_nonzero(excess > 0):
             return True
-        if np.count_nonzero(excess > EQUALITY_PROMISE * (p.abs_rows @ _floored(x))):
+        if np.count_nonzero(excess > EQUALITY_PROMISE * (p.abs_rows @ floored(x))):
             return False
 
         def is_forgiven() -> bool:
-            return bool((excess <= EQUALITY_PROMISE * self._sizes(x) * (self._margins < 0)).all())
+            return bool(
+                (
+                    excess <= EQUALITY_PROMISE * self._margins.sizes(x) * (self._margins.shares < 0)
+                ).all()
+            )
 
         if not is_forgiven():
             self.settle(x)  # This finds out whether the rows at fault have any room.
@@ -72,7 +66,7 @@ class Feasibility:
         if not self._p.has_rows:
             return x
         x = self.twinned(x)
-        if not self._is_safe(x):
+        if not self._margins.is_safe(x):
             x = self._repaired(self._tied(finite(x)))
         self._has_member = True
         return x
@@ -87,17 +81,17 @@ class Feasibility:
                 units = self._balanced_units if attempt % 2 else self._natural_units(x)
                 x = self._tied(self.twinned(self._phase_one(x, units)))
             best = self._corrected(x, floors[0], hold_bounds=True)
-            if self._is_safe(best):
+            if self._margins.is_safe(best):
                 return best
             for hold_bounds in () if floors[0] else (True, False):
                 if (settled := self._by_programs(x, hold_bounds)) is not None:
                     return settled
             for has_floor in floors:
-                if self._forgives(best, has_floor):
+                if self._margins.forgives(best, has_floor):
                     return best
-                if self._forgives(best := self._corrected(best, has_floor), has_floor):
+                if self._margins.forgives(best := self._corrected(best, has_floor), has_floor):
                     return best
-                if self._forgives(best := self._nearer(best, has_floor), has_floor):
+                if self._margins.forgives(best := self._nearer(best, has_floor), has_floor):
                     return best
             x = best
         raise BackendError("No point was found that meets the linear rows to within rounding.")
@@ -109,35 +103,6 @@ class Feasibility:
             if self._has_member:
                 return x
             raise
-
-    def _forgives(self, x: Array, has_floor: bool) -> bool:
-        """If x misses only by rounding, take the rows at fault to have no room, and say so."""
-        sizes = self._p.abs_rows @ _floored(x) if has_floor else self._sizes(x)
-        if not (self._p.excess(x) <= EQUALITY_TOLERANCE * sizes).all():
-            return False
-        self._margins[self._shortfall(x) > 0] = -EQUALITY_TOLERANCE
-        self._is_floored |= self._shortfall(x) > 0
-        return True
-
-    def _sizes(self, x: Array) -> Array:
-        sizes = self._p.abs_rows.dot(np.abs(x))
-        if np.count_nonzero(self._is_floored):
-            return np.where(self._is_floored, self._p.abs_rows @ _floored(x), sizes)
-        return sizes
-
-    def _shortfall(self, x: Array) -> Array:
-        return self._p.excess(x) + self._margins * self._sizes(x)
-
-    def _is_safe(self, x: Array) -> bool:
-        return bool(np.count_nonzero(self._shortfall(x) <= 0) == len(self._margins))
-
-    @cached_property
-    def _full_aims(self) -> Array:
-        # A long sum rounds more, and users will not add it up in our order.
-        return AIM + 0.25 * EPS * np.sqrt(np.bincount(self._p.entries[0]))
-
-    def _aims(self) -> Array:
-        return self._full_aims * (self._margins > 0)
 
     @cached_property
     def _may_have_twins(self) -> bool:
@@ -167,7 +132,7 @@ class Feasibility:
 
     def _moved(self, x: Array, step: Array) -> Array:
         moved = x + step
-        moved[np.abs(moved) < 1e-11 * np.abs(step)] = 0.0  # Only an exact 0 meets rows at an apex.
+        moved[np.abs(moved) < _CANCELLED * np.abs(step)] = 0.0  # Only an exact 0 meets an apex.
         return self._tied(self.twinned(self._p.clip(moved)))
 
     def _corrected(self, x: Array, has_floor: bool, *, hold_bounds: bool = False) -> Array:
@@ -175,14 +140,14 @@ class Feasibility:
 
         Each variable moves in proportion to its size, and is held once it is on a bound.
         """
-        p, aims = self._p, self._aims()
+        p, aims = self._p, self._margins.aims()
         is_free = (p.lb < x) & (x < p.ub) if hold_bounds else p.lb < p.ub
         is_active, best, least = p.is_equality.copy(), x, np.inf
         for _ in range(_CORRECTIONS):
-            if self._is_safe(x):
+            if self._margins.is_safe(x):
                 return x
-            units = _floored(x) if has_floor else np.abs(x)
-            products, sizes, scales = p.products(x), self._sizes(x), p.abs_rows @ units
+            units = floored(x) if has_floor else np.abs(x)
+            products, sizes, scales = p.products(x), self._margins.sizes(x), p.abs_rows @ units
             scales += scales == 0
             above, below = products - p.upper + aims * sizes, p.lower - products + aims * sizes
             if not (np.maximum(above, below) < scales).all():
@@ -207,7 +172,7 @@ class Feasibility:
 
     def _nearer(self, x: Array, has_floor: bool) -> Array:
         """Return x after a program has taken it toward the rows, with no margins."""
-        units = _floored(x) if has_floor and x.any() else self._natural_units(x)
+        units = floored(x) if has_floor and x.any() else self._natural_units(x)
         found = local.least_norm(self._narrowed(self._p, x, units, -EQUALITY_TOLERANCE / 4))
         if found is None:
             return x
@@ -221,23 +186,23 @@ class Feasibility:
                 return None
             p = replace(p, lb=np.where(held, x, p.lb), ub=np.where(held, x, p.ub))
         # Equalities get a little width, for redundant ones disagree by their rounding.
-        aims = np.where(self._margins < 0, -AIM, self._aims())
-        for _ in range(3):
+        aims = np.where(self._margins.shares < 0, -AIM, self._margins.aims())
+        for _ in range(_PROGRAMS):
             units = self._natural_units(x)
             around = self._narrowed(p, x, units, aims)
             found = local.least_norm(around)
             if found is None:
                 return None
-            if hold_bounds and np.abs(found).max() > 1e4 * around.violation(np.zeros(len(x))):
+            if hold_bounds and np.abs(found).max() > _HELD_AMPLIFICATION * around.violation(0 * x):
                 return None
             x = self._moved(x, units * found)
-            if self._is_safe(x):
+            if self._margins.is_safe(x):
                 return x
         return None
 
     def _narrowed(self, p: Polyhedron, x: Array, units: Array, aims: Array | float) -> Polyhedron:
         around, divisors = local.magnified(p, x, units)
-        inset = aims * self._sizes(x) / divisors
+        inset = aims * self._margins.sizes(x) / divisors
         return replace(around, lower=around.lower + inset, upper=around.upper - inset)
 
     @cached_property
@@ -247,7 +212,7 @@ class Feasibility:
     def _natural_units(self, x: Array) -> Array:
         """Return for each variable the least value at which it would dominate one of its rows."""
         row, column, value = self._p.entries
-        sizes = self._sizes(x) + np.maximum(self._p.excess(x), 0.0)
+        sizes = self._margins.sizes(x) + np.maximum(self._p.excess(x), 0.0)
         units = np.full(len(x), np.inf)
         np.minimum.at(units, column, np.where(sizes > 0, sizes, np.inf)[row] / np.abs(value))
         known = np.isfinite(units) & (units > 0)
@@ -255,11 +220,6 @@ class Feasibility:
             return units
         typical = np.median((units / self._balanced_units)[known]) if known.any() else 1.0
         return np.where(known, units, typical * self._balanced_units)
-
-
-def _floored(x: Array) -> Array:
-    sizes = np.abs(x)
-    return np.maximum(sizes, _FLOOR * min(sizes.max(), 1.0))
 
 
 def _least_norm(rows: Matrix, change: Array) -> Array:

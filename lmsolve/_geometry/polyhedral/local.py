@@ -11,7 +11,9 @@ from lmsolve._linalg.dense_qp import solve_dense_qp
 from lmsolve._linalg.sparse_qp import solve_sparse_qp
 from lmsolve._types import Array, Matrix
 
-_FAR = 1e7
+_FAR = 1e7  # Times the distance to the set.
+_BALANCING_SWEEPS = 20  # Units need only be of the right order.
+_LARGEST_COST = 1e4  # HiGHS's tolerance on costs is absolute, so larger ones keep more digits.
 
 
 def scaled_rows(rows: Matrix, units: Array) -> tuple[Matrix, Array]:
@@ -42,7 +44,7 @@ def balanced_units(p: Polyhedron) -> Array:
     n, logs = len(p.lb), np.log(np.abs(value))
     row_counts, column_counts = np.bincount(row), np.maximum(np.bincount(column, minlength=n), 1)
     log_units = np.zeros(n)
-    for _ in range(20):
+    for _ in range(_BALANCING_SWEEPS):
         row_means = np.bincount(row, logs + log_units[column]) / row_counts
         log_units = np.bincount(column, row_means[row] - logs, n) / column_counts
     return np.exp(log_units)
@@ -99,7 +101,7 @@ def vertex(c: Array, p: Polyhedron, member: Array) -> Array | None:
         units = units * np.quantile(sides, 0.25, method="lower")
     costs = c * units
     found = linear_program(
-        1e4 * costs / (np.abs(costs).max() or 1.0), magnified(p, member, units)[0]
+        _LARGEST_COST * costs / (np.abs(costs).max() or 1.0), magnified(p, member, units)[0]
     )
     return member + units * found.x if found.success else None
 

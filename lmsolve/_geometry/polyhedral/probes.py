@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._geometry.polyhedral import local
-from lmsolve._geometry.polyhedral.feasibility import AIM
+from lmsolve._geometry.polyhedral.margins import AIM
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region, Stencil
 from lmsolve._linalg.dense import as_array
