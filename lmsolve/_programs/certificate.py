@@ -1,4 +1,4 @@
-"""True bounds on what an inexact step has left to gain."""
+"""Bounds on, and estimates of, what an inexact step has left to gain."""
 
 import math
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from lmsolve._types import EPS, TINY, Array, inner
 
 _SMALL, _LARGE = 100, 500  # Variables; a singular value decomposition is free, or still affordable.
 _LEAST_CURVATURE = 1e-18
+_CURVATURE_SHARE, _LEAST_GUESSED_CURVATURE = 0.01, 1e-8
 _NOISE = 1e-11  # A residual this small, beside its terms, counts as zero.
 _FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the point's size.
 
@@ -35,6 +36,21 @@ def with_gap(step: Step, program: Program, gap: float) -> Step:
     blur = 16 * EPS * float(np.abs(program.system.scale * step.x).sum())
     gap = min(gap, 0.5 * left * left)
     return step._replace(gap=gap if gap > blur * (left + blur) else 0.0)
+
+
+def first_order_gap(program: Program, error: Array, p: Array, curvature: float) -> float:
+    """Estimate what an error in the optimality conditions leaves to gain.
+
+    A share of the curvature along p stands in for the least one. Later steps correct it, since they
+    point along whatever the earlier ones left undone.
+    """
+    size, scaled = inner(error, error), program.x * program.system.scale
+    if size <= (20 * EPS) ** 2 * (
+        inner(scaled, scaled) + inner(program.gradient, program.gradient)
+    ):
+        return 0.0
+    along = min(curvature / (inner(p, p) + TINY), 1.0)
+    return 0.5 * size / max(_CURVATURE_SHARE * along, _LEAST_GUESSED_CURVATURE)
 
 
 class Proof(NamedTuple):

@@ -34,7 +34,7 @@ _INNER_REDUCTION, _MOST_INNER = 1e-3, 50  # For the squared residual of conjugat
 _PASSES = 35  # Over the stacked values, in one iteration.
 
 
-class Iterate(NamedTuple):
+class SplitPoint(NamedTuple):
     p: Array
     z: Array  # It is in the shapes, and `y` is normal to them there.
     y: Array
@@ -70,7 +70,7 @@ class DouglasRachford:
             block.pull(y[span], total)
         return total
 
-    def iterates(self, program: Program, damping: float) -> Iterator[Iterate]:
+    def iterates(self, program: Program, damping: float) -> Iterator[SplitPoint]:
         """Yield without end, starting where the last program left off."""
         system, scale = program.system, program.system.scale
         here = self.values(program.x)
@@ -103,9 +103,9 @@ class DouglasRachford:
                 p, values = origin + move, here + self.image(move / scale)
             miss = values - z
             u = self._anderson.advance(u, _RELAXATION * miss)
-            yield Iterate(p, z, y, miss, self._weights * miss, products)
+            yield SplitPoint(p, z, y, miss, self._weights * miss, products)
 
-    def blur(self, iterate: Iterate) -> Array:
+    def blur(self, iterate: SplitPoint) -> Array:
         """Return the false normal into which a stiff penalty magnifies rounding."""
         noise = 2 * EPS * self._weights * np.abs(iterate.z)
         for span, is_equality in zip(self.spans, self._is_equality, strict=True):

@@ -67,14 +67,3 @@ def step_to(
     decrease = -inner(program.gradient, p) - 0.5 * curvature
     normal = None if scaled_normal is None else scaled_normal * system.scale
     return Step(x, p, image, math.sqrt(inner(p, p)), curvature, decrease, damping, normal, nit, gap)
-
-
-def first_order_gap(error: Array, p: Array, curved: Array) -> float:
-    """Estimate the decrease that is left, from the error in the optimality conditions.
-
-    The curvature along p stands in for the least one. Later steps correct it, since they point
-    along whatever the earlier ones left undone.
-    """
-    length = float(p.dot(p))
-    curvature = min(float(p.dot(curved)) / length, 1.0) if length else 0.0
-    return 0.5 * float(error.dot(error)) / max(0.01 * curvature, 1e-8)

@@ -8,14 +8,15 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import Certifier
+from lmsolve._programs.certificate import Certifier, first_order_gap
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
-from lmsolve._programs.program import Program, Step, first_order_gap, step_to
+from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._types import EPS
 
 _MAXITER = 5000
 _CHECK_EVERY = 5
 _HOPED_ITERATIONS = 100
+_MARGIN = 4.0  # It leaves more of its error along the flattest directions than splitting does.
 _PASSES = 25  # Over x, in an iteration.
 
 
@@ -62,8 +63,7 @@ class ProjectedGradient(Method):
                 self._lipschitz *= 1.2 * met / allowed
             if nit % _CHECK_EVERY == 0:
                 error = curved_new - curved_ahead - pull
-                is_exact = np.linalg.norm(error) <= rounding
-                gap = 0.0 if is_exact else first_order_gap(error, new, curved_new)
+                gap = _MARGIN * first_order_gap(program, error, new, float(new @ curved_new))
                 decrease = -new @ (gradient + 0.5 * curved_new)
                 if gap <= budget.wanted(decrease) or nit == _MAXITER:
                     normal = stiffness * (target - new)

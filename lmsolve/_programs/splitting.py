@@ -9,23 +9,21 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.fill import factoring
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import Certifier, gain, projection_gap
-from lmsolve._programs.douglas_rachford import DouglasRachford, Iterate, iteration_seconds
+from lmsolve._programs.certificate import Certifier, first_order_gap, gain, projection_gap
+from lmsolve._programs.douglas_rachford import DouglasRachford, SplitPoint, iteration_seconds
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
 from lmsolve._programs.program import Program, Step, step_to
-from lmsolve._types import EPS, TINY, inner
+from lmsolve._types import TINY, inner
 
 _HOPED_ITERATIONS = 60
 _POLYHEDRAL_ITERATIONS = 120
-_DEGENERACY = 15
+_DEGENERACY = 15  # Their growth with the share of the variables that equalities determine.
 _HOPED_FACTORS = 2
-_INNER_PRODUCTS = 4
+_INNER_PRODUCTS = 4  # For one linear system, where there is no factor.
 _MOST_ITERATIONS = 5000
 _CHECK_EVERY = 3
 _NEXT_TRY = 1.1  # A repair is dear, so after a failed one the iterations grow by this factor.
 _MOST_OPTIMISM = 100.0
-_LEAST_CURVATURE = 1e-8
-_CURVATURE_SHARE = 0.01  # The least curvature is guessed as this share of that along the step.
 _ROUNDING = 3e-14  # Of the multipliers' work, which the repair's margins cost as well.
 
 
@@ -46,7 +44,7 @@ class Splitting(Method):
     def __init__(self, region: Region) -> None:
         super().__init__(region)
         self._iteration: DouglasRachford | None = None
-        self._certifier = Certifier()
+        self._certifier, self._seconds = Certifier(), 0.0
         self._optimism = 1.0  # By how much a repaired step's gap exceeds the quick estimate.
 
     @staticmethod
@@ -77,7 +75,7 @@ class Splitting(Method):
             )
             if nit % _CHECK_EVERY and nit < last:
                 continue
-            rough, shortfall = self._shortfall(program, iterate, budget)
+            rough, shortfall = self._estimated_shortfall(program, iterate, budget)
             if not np.isfinite(iterate.miss).all():
                 raise BackendError("Splitting diverged.")
             if (rough * self._optimism <= 1 and nit >= next_try) or nit == last:
@@ -92,7 +90,9 @@ class Splitting(Method):
             seconds = 0.0
         raise BackendError("Splitting did not converge.")
 
-    def _shortfall(self, program: Program, iterate: Iterate, budget: Budget) -> tuple[float, float]:
+    def _estimated_shortfall(
+        self, program: Program, iterate: SplitPoint, budget: Budget
+    ) -> tuple[float, float]:
         """Return the gap, estimated without a repair, over what is wanted now and in the end."""
         assert self._iteration is not None
         p, _, y, miss, force, _ = iterate
@@ -101,7 +101,7 @@ class Splitting(Method):
         curvature = -inner(p, program.gradient + normal + error)
         decrease = -inner(program.gradient, p) - 0.5 * curvature
         slack = max(inner(np.abs(y), np.abs(miss)) - self._margin_cost(iterate), 0.0)
-        gap = slack + self._left(program, iterate, error, curvature)
+        gap = slack + first_order_gap(program, error, p, curvature)
         if not program.is_projection:
             return gap / (budget.wanted(decrease) + TINY), gap / (budget.finest(decrease) + TINY)
         shortfall = gap / (program.accuracy * abs(decrease) + TINY)
@@ -112,7 +112,7 @@ class Splitting(Method):
         return shortfall, shortfall
 
     def _step(
-        self, program: Program, damping: float, iterate: Iterate, nit: int, budget: Budget
+        self, program: Program, damping: float, iterate: SplitPoint, nit: int, budget: Budget
     ) -> tuple[Step, float]:
         """Return the repaired step, and its gap over what is wanted."""
         assert self._iteration is not None
@@ -138,9 +138,10 @@ class Splitting(Method):
         curved = system.curve(p) + damping * p
         lagrangian = inner(p, program.gradient + 0.5 * curved) + inner(y, miss)
         gap = max(-gain(step) - lagrangian - self._margin_cost(iterate), 0.0)
-        gap += self._left(program, iterate, program.gradient + curved + normal, inner(p, curved))
+        error = program.gradient + curved + normal
+        gap += first_order_gap(program, error, p, inner(p, curved))
         blur = self._iteration.blur(iterate) / system.scale
-        if np.linalg.norm(blur) > np.linalg.norm(program.gradient + curved + normal):
+        if np.linalg.norm(blur) > np.linalg.norm(error):
             self._iteration.soften()
         weights = self._region.metric(system.scale) / system.scale
         step = self._certifier.checked(step._replace(gap=gap), program, weights, blur)
@@ -149,18 +150,8 @@ class Splitting(Method):
         return step, step.gap / (budget.wanted(decrease) + TINY)
 
     @staticmethod
-    def _margin_cost(iterate: Iterate) -> float:
+    def _margin_cost(iterate: SplitPoint) -> float:
         return _ROUNDING * math.sqrt(inner(iterate.y, iterate.y) * inner(iterate.z, iterate.z))
-
-    @staticmethod
-    def _left(program: Program, iterate: Iterate, error: np.ndarray, curvature: float) -> float:
-        """Estimate what this error in the optimality conditions leaves to gain."""
-        size, scaled = inner(error, error), program.x * program.system.scale
-        rounding = inner(scaled, scaled) + inner(program.gradient, program.gradient)
-        if size <= (20 * EPS) ** 2 * rounding:
-            return 0.0
-        along = min(curvature / (inner(iterate.p, iterate.p) + TINY), 1.0)
-        return 0.5 * size / max(_CURVATURE_SHARE * along, _LEAST_CURVATURE)
 
 
 class MatrixFreeSplitting(Splitting):
