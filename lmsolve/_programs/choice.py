@@ -38,7 +38,7 @@ _DEMOTION, _HOPELESS = 2.0, 30.0  # After an overrun, limits on an estimate besi
 
 
 @dataclass(eq=False)
-class _Candidate:
+class _Contender:
     kind: type[Method]
     seconds: float
     method: Method | None = None
@@ -52,7 +52,7 @@ class Minimiser:
     def __init__(self, region: Region) -> None:
         self._region, self._free = region, FreeTry(region)
         self._unasked = list(METHODS)
-        self._ranking: list[_Candidate] = []
+        self._ranking: list[_Contender] = []
         self._used: list[Method] = []
 
     @property
@@ -62,7 +62,7 @@ class Minimiser:
     def solve(self, program: Program, damping: float) -> Step:
         if not self._ranking:
             self._rank(program, _QUICK)
-        failed: list[_Candidate] = []
+        failed: list[_Contender] = []
         best: Step | None = None  # A projection that could not be certified.
         error: Exception | None = None
         free = self._free.seconds(program)
@@ -98,7 +98,7 @@ class Minimiser:
             raise error or BackendError("No method could solve the subproblem.")
         return best
 
-    def _run(self, candidate: _Candidate, program: Program, damping: float, rival: float) -> Step:
+    def _run(self, candidate: _Contender, program: Program, damping: float, rival: float) -> Step:
         method = candidate.method = candidate.method or candidate.kind(self._region)
         trial = max(candidate.seconds, method.trial_share * rival)
         budget = Budget(program, trial, method.patience * rival, candidate.spent)
@@ -118,7 +118,7 @@ class Minimiser:
         while self._unasked:
             kind = self._unasked.pop(0)
             if (seconds := kind.estimate(survey)) < math.inf:
-                self._ranking.append(_Candidate(kind, seconds))
+                self._ranking.append(_Contender(kind, seconds))
             if seconds <= enough:
                 break
         if not self._ranking:

@@ -43,7 +43,7 @@ class Exchange:
         fewest, is_wary, effort = np.inf, False, 0.0
         while effort < _EFFORT:
             self.nit, effort = self.nit + 1, effort + self._effort(active)
-            face, stale = _Face(*self._subproblem, active, stale), None
+            face, stale = _EqualityProgram(*self._subproblem, active, stale), None
             values, beyond, strain = self._faults(*face.solution, active)
             if not (beyond.any() or strain.any()):
                 p, multipliers = face.refined()
@@ -87,7 +87,7 @@ class Exchange:
         return 0.03 + min(float(unknowns) / n, 1.0) ** 3
 
 
-class _Face:
+class _EqualityProgram:
     """The subproblem with the active sides held as equalities, and the others left out."""
 
     def __init__(

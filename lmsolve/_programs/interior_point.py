@@ -21,7 +21,7 @@ class Interior(NamedTuple):
     gap: float
 
 
-class _Direction(NamedTuple):
+class _NewtonDirection(NamedTuple):
     p: Array
     y: Array
     s: Array
@@ -77,7 +77,7 @@ class CentralPath:
 
     def _newton(
         self, p: Array, y: Array, s: Array, z: Array, slope: Array
-    ) -> Callable[[Array], _Direction]:
+    ) -> Callable[[Array], _NewtonDirection]:
         """Factorise, and return the direction toward any given products ``s * z``."""
         n, rows, tied = len(p), self._sides.rows, self._is_equality[len(p) :]
         force = self._gathered(self._sign * z)
@@ -88,12 +88,12 @@ class CentralPath:
         delta = np.where(tied, 0.0, 1.0 / theta[n:])
         solve = self._saddle.factor(self._damping + theta[:n], delta, ~self._is_equality[:n])
 
-        def direction(products: Array) -> _Direction:
+        def direction(products: Array) -> _NewtonDirection:
             pushed = self._gathered(self._sign * ((products + z * side_error) / s - z))
             bottom = np.where(delta < np.inf, -pushed[n:] * delta - tie_error, 0.0)
             dp, dy = solve(-dual_error - pushed[:n], bottom)
             ds = -side_error - self._along_sides(dp)
-            return _Direction(dp, dy * tied, ds, (products - z * ds) / s - z)
+            return _NewtonDirection(dp, dy * tied, ds, (products - z * ds) / s - z)
 
         return direction
 
@@ -104,7 +104,7 @@ class CentralPath:
         return self._sign * np.concatenate((p, self._sides.rows @ p))[self._index]
 
 
-def _corrected(newton: Callable[[Array], _Direction], s: Array, z: Array) -> _Direction:
+def _corrected(newton: Callable[[Array], _NewtonDirection], s: Array, z: Array) -> _NewtonDirection:
     """Return Mehrotra's direction, with one of Gondzio's corrections if that lets it go farther."""
     affine, gap = newton(np.zeros(len(s))), inner(s, z)
     share = min(_reach(s, z, affine), 1.0)
@@ -121,5 +121,5 @@ def _corrected(newton: Callable[[Array], _Direction], s: Array, z: Array) -> _Di
     return evener if _reach(s, z, evener) > reach else move
 
 
-def _reach(s: Array, z: Array, move: _Direction) -> float:
+def _reach(s: Array, z: Array, move: _NewtonDirection) -> float:
     return 1.0 / max(-(move.s / s).min(), -(move.z / z).min(), 1e-3)

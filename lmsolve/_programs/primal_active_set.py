@@ -18,7 +18,7 @@ from lmsolve._programs.sides import Sides
 from lmsolve._types import EPS, Array
 
 
-class _Face(NamedTuple):
+class _Elimination(NamedTuple):
     held: Array  # The rows that are held, less any that the others imply.
     inverse: Array  # Column k moves basic variables so as to raise held row k by 1, and no other.
     basis: Array  # Its columns move along the face.
@@ -80,7 +80,7 @@ def _start(
     return guess.x, np.where(is_equality, 1.0, active * is_reached)
 
 
-def _face(rows: Array, active: Array, units: Array) -> _Face:
+def _face(rows: Array, active: Array, units: Array) -> _Elimination:
     n = len(units)
     free, held = np.flatnonzero(active[:n] == 0), np.flatnonzero(active[n:])
     if len(held) and len(free):
@@ -88,7 +88,7 @@ def _face(rows: Array, active: Array, units: Array) -> _Face:
         triangle, order = qr((rows[held][:, free] * units[free]).T, mode="r", pivoting=True)
         held = held[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-11)]]
     if not (len(held) and len(free)):
-        return _Face(held[:0], np.zeros((n, 0)), np.eye(n)[:, free])
+        return _Elimination(held[:0], np.zeros((n, 0)), np.eye(n)[:, free])
     k = len(held)
     q, r, order = qr(rows[held][:, free], pivoting=True)
     basic, other = free[order[:k]], free[order[k:]]
@@ -99,7 +99,7 @@ def _face(rows: Array, active: Array, units: Array) -> _Face:
     inverse[basic] = solve_triangular(r[:, :k], q.T)
     if len(other):
         basis[basic] = -solve_triangular(r[:, :k], r[:, k:])
-    return _Face(n + held, inverse, basis)
+    return _Elimination(n + held, inverse, basis)
 
 
 def _least_squares(matrix: Array, basis: Array, target: Array) -> Array:
@@ -112,7 +112,7 @@ def _least_squares(matrix: Array, basis: Array, target: Array) -> Array:
     return basis @ solve_triangular(triangle, ((target @ u)[kept] / s[kept]) @ vt[kept])
 
 
-def _prices(normals: Array, face: _Face, active: Array, slope: Array) -> tuple[Array, Array]:
+def _prices(normals: Array, face: _Elimination, active: Array, slope: Array) -> tuple[Array, Array]:
     """Return the multipliers, and how steeply the program falls as each held side is left."""
     n, rows = len(slope), normals[face.held]
     multipliers, lengths = np.zeros(len(active)), np.ones(len(active))
