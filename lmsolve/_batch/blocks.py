@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from lmsolve._batch.job import Block, Job, Outcome
+from lmsolve._batch.job import Job, Outcome, SeriesBlock
 from lmsolve._batch.result import record_type
 from lmsolve._checks import number_copy, warn
 from lmsolve._types import Array
@@ -57,7 +57,7 @@ def fit_arrays(
     return records.reshape(shape)
 
 
-def _blocks(ydata: Array, starts: Array, sigma: Array | None, size: int) -> Iterator[Block]:
+def _blocks(ydata: Array, starts: Array, sigma: Array | None, size: int) -> Iterator[SeriesBlock]:
     """Copy one block at a time, since reshaping could copy a whole array."""
     shape = ydata.shape[:-1] or (1,)
 
@@ -75,4 +75,4 @@ def _blocks(ydata: Array, starts: Array, sigma: Array | None, size: int) -> Iter
         index = np.unravel_index(np.arange(first, min(first + size, count)), shape)
         errors = None if sigma is None else np.ma.filled(rows(sigma, m, index), np.nan)
         guesses = np.ma.filled(rows(starts, starts.shape[-1], index), np.nan)
-        yield Block(rows(ydata, m, index), guesses, errors)
+        yield SeriesBlock(rows(ydata, m, index), guesses, errors)

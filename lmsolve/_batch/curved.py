@@ -24,7 +24,7 @@ _GAIN, _SETBACK = 0.3, 10.0  # On the blend. Faster changes let Newton's method 
 _OUTSIDE = 1e-3  # Of the change that the data would notice: where a face is read, as for one fit.
 
 
-class Cut:
+class CurvedCut:
     """One copy of a shape that ``x[variables] + offset`` must be in."""
 
     def __init__(self, block: Block, basis: Array) -> None:
@@ -77,7 +77,7 @@ class CurvedDomain(Domain):
 
     def __init__(self, region: Region, blocks: list[Block]) -> None:
         super().__init__(region)
-        self._flat, self._cuts = Domain(region), [Cut(block, self.basis) for block in blocks]
+        self._flat, self._cuts = Domain(region), [CurvedCut(block, self.basis) for block in blocks]
         self.is_whole_space = False
 
     def contains(self, x: Array) -> Array:

@@ -12,7 +12,7 @@ from lmsolve._batch.choice import domain_of
 from lmsolve._batch.covariance import covariances
 from lmsolve._batch.descent import Descents
 from lmsolve._batch.domain import Domain
-from lmsolve._batch.model import ByColumns, Model, NotVectorized
+from lmsolve._batch.model import BatchModel, ByColumns, NotVectorized
 from lmsolve._batch.objective import Objectives, Series
 from lmsolve._batch.result import failures
 from lmsolve._batch.stacks import diagonals
@@ -28,7 +28,7 @@ _HONOURED = {"ftol", "xtol", "gtol", "loss", "f_scale", "max_nfev", "maxfev", "x
 _TIGHTEST_FTOL = 1e-13  # Below this the cost cannot tell points apart.
 
 
-class Block(NamedTuple):
+class SeriesBlock(NamedTuple):
     """A row for each series."""
 
     y: Array  # It may be masked, or complex.
@@ -58,7 +58,7 @@ class Job:
     vectorized: bool | None
     settings: dict[str, Any]
 
-    def fit_block(self, block: Block, advance: Callable[[int], Any] = int) -> Outcome:
+    def fit_block(self, block: SeriesBlock, advance: Callable[[int], Any] = int) -> Outcome:
         """Fit together what can be, and the rest singly. `advance` is told of each that is done."""
         if self.nan_policy == "raise" and np.ma.filled(np.isnan(block.y), False).any():
             raise ValueError("`ydata` contains NaN; pass `nan_policy='omit'` to drop those points.")
@@ -84,7 +84,7 @@ class Job:
     def single_f(self) -> Callable[..., Any]:
         return ByColumns(self.f) if self.vectorized else self.f
 
-    def _singly(self, block: Block, k: int, record: Any) -> str:
+    def _singly(self, block: SeriesBlock, k: int, record: Any) -> str:
         """Fill in the record, and return why the fit failed if it did."""
         sigma = None if block.sigma is None else block.sigma[k]
         try:
@@ -111,14 +111,14 @@ class Job:
             return None
         return domain_of(self.constraints, len(self.names), self.box)
 
-    def _together(self, domain: Domain, block: Block, records: Array) -> None:
+    def _together(self, domain: Domain, block: SeriesBlock, records: Array) -> None:
         """Fill in the records of the fits that the vectorised loop can vouch for."""
         x, setting = model_input(self.xdata), self.settings.get
         shape, dtype = block.y.shape[1:], block.y.dtype
-        model, jacobian = Model(self.f, x, shape, dtype, self.vectorized), None
+        model, jacobian = BatchModel(self.f, x, shape, dtype, self.vectorized), None
         if callable(self.jac):
             on_trial = False if self.vectorized is False else None
-            jacobian = Model(self.jac, x, (*shape, len(self.names)), dtype, on_trial)
+            jacobian = BatchModel(self.jac, x, (*shape, len(self.names)), dtype, on_trial)
         series = self._series(block, x)
         loss = robust_loss(setting("loss", "linear"), setting("f_scale", 1.0))
         objectives = Objectives(model, jacobian, series, loss, domain)
@@ -133,7 +133,7 @@ class Job:
         records["covariance"][fits], records["dof"][fits] = covariance, dof
         records["status"][fits] = descents.status[fits]
 
-    def _series(self, block: Block, x: Any) -> Series:
+    def _series(self, block: SeriesBlock, x: Any) -> Series:
         y, omits = np.ma.getdata(block.y), self.nan_policy == "omit"
         is_left_out = np.ma.getmaskarray(block.y) | (omits and np.isnan(y))
         is_table = isinstance(x, np.ndarray) and x.shape[-1:] == y.shape[1:]

@@ -14,7 +14,7 @@ class NotVectorized(Exception):
     """The function gives other values for columns than for numbers, so those so far are void."""
 
 
-class Model:
+class BatchModel:
     """`shape` is that of one fit's values. With `vectorized` None, columns are used on trial."""
 
     def __init__(

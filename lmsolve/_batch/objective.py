@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._batch.domain import Domain
-from lmsolve._batch.model import Model
+from lmsolve._batch.model import BatchModel
 from lmsolve._batch.stacks import dots, outers
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._types import EPS, Array
@@ -27,8 +27,8 @@ class Objectives:
 
     def __init__(
         self,
-        model: Model,
-        jacobian: Model | None,
+        model: BatchModel,
+        jacobian: BatchModel | None,
         series: Series,
         loss: RobustLoss | None,
         domain: Domain,

@@ -23,7 +23,7 @@ _UNLIMITED = 1e3  # The room of a step along which nothing shrinks.
 _PROXIMAL = 1e-10  # Keeps the systems of a monotone problem regular, so that an LU serves.
 
 
-class _Direction(NamedTuple):
+class _PathStep(NamedTuple):
     x: Array
     gaps: Array
     forces: Array
@@ -40,7 +40,7 @@ class _NewtonSystem(NamedTuple):
     gaps: Array
     forces: Array
 
-    def corrected(self) -> _Direction:
+    def corrected(self) -> _PathStep:
         """Aim the products at zero, and then at what that shows to be within reach."""
         bold = self._towards(np.zeros(len(self.gaps)))
         length = min(self.room(bold), 1.0)
@@ -49,16 +49,16 @@ class _NewtonSystem(NamedTuple):
         mean = min(then / now, 1.0) ** 3 * now / len(self.gaps)
         return self._towards(mean - bold.gaps * bold.forces)
 
-    def room(self, step: _Direction) -> float:
+    def room(self, step: _PathStep) -> float:
         """Return the length at which the first gap or force reaches zero."""
         return 1 / np.max(
             [-step.gaps / self.gaps, -step.forces / self.forces], initial=1 / _UNLIMITED
         )
 
-    def _towards(self, products: Array) -> _Direction:
+    def _towards(self, products: Array) -> _PathStep:
         x = self.solve(self.rows * (self.f - self.sides.T @ (products / self.gaps)))
         gaps = self.sides @ (self.of_x * x)
-        return _Direction(x, gaps, (products - self.forces * gaps) / self.gaps - self.forces)
+        return _PathStep(x, gaps, (products - self.forces * gaps) / self.gaps - self.forces)
 
 
 def follow_central_path(run: Run, algebra: Algebra) -> None:

@@ -63,7 +63,7 @@ class NaturalObjective(Objective):
             jacobian = point.jacobian if self.derivative is None else self.derivative(x, point.f)
         on_bound = (x == self.lb) | (x == self.ub)
         iterate = super().linearise(point, _without_infinite_slopes(jacobian, on_bound))
-        if iterate is None or self._is_drowned(iterate):
+        if iterate is None or self._is_lost_in_rounding(iterate):
             return None
         self.remember(iterate := iterate._replace(gradient=self._residual(x, point.f)))
         return iterate
@@ -83,7 +83,7 @@ class NaturalObjective(Objective):
             run.best = run.here
             raise Halt(Status.ROOT, "A solution was found.")
 
-    def _is_drowned(self, at: Iterate) -> bool:
+    def _is_lost_in_rounding(self, at: Iterate) -> bool:
         """Whether x is so far out that rounding hides all that F held at the start.
 
         Where there is no solution the iterates run away, and F would at last round to zero.

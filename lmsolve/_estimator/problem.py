@@ -21,7 +21,7 @@ _CONVEX_LOSSES = ("linear", "soft_l1", "huber")
 _MOST_TO_BREAK_TIES = 500  # Variables.
 _LEAST_TOGETHER = 4  # Targets. Fewer do not repay the set-up.
 _MOST_TOGETHER = 200  # Coefficients, beyond which the single solver's overhead no longer matters.
-_FAINT_RIDGE = 1e-3  # Of each column's norm.
+_WEAK_RIDGE = 1e-3  # Of each column's norm.
 
 # With more, the steps may be iterative, and then stop sooner than coefficients need.
 _MANY_COEFFICIENTS = 200
@@ -78,7 +78,7 @@ class Problem:
         if is_cold and m < n <= _MOST_TO_BREAK_TIES and not self.seeks_root:
             # Many x fit equally well. A faint ridge chooses one, which rounding would do otherwise.
             dense = as_dense(matrix)
-            damped = np.vstack([dense, np.diag(_FAINT_RIDGE * column_norms(dense))])
+            damped = np.vstack([dense, np.diag(_WEAK_RIDGE * column_norms(dense))])
             x0 = self._solve(damped, np.append(self.y, np.zeros(n)), x0, sets, "linear").x
         for loss in losses:
             result = self._solve(matrix, self.y, x0, sets, loss)

@@ -45,9 +45,9 @@ class ConstraintDifferences:
             self._linear = None
         share = self._precision ** (1 / 3) if self.is_central else self._forward
         jacobian = self._differenced(x, values, share * sizes)
-        while np.count_nonzero(is_faint := self._is_faint(jacobian, x, values, sizes)):
+        while np.count_nonzero(is_too_short := self._is_step_too_short(jacobian, x, values, sizes)):
             grown = np.minimum(np.maximum(_GROWTH * sizes, sizes**0.5), self._units)
-            sizes[is_faint] = self._least_sizes[is_faint] = grown[is_faint]
+            sizes[is_too_short] = self._least_sizes[is_too_short] = grown[is_too_short]
             jacobian = self._differenced(x, values, share * sizes)
         is_first, self._is_first = self._is_first, False
         if is_first and self._holds(jacobian, x, values, _LONG * sizes, _LONG / share * len(x)):
@@ -56,7 +56,7 @@ class ConstraintDifferences:
                 jacobian = self._linear = exact
         return jacobian
 
-    def _is_faint(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> Array:
+    def _is_step_too_short(self, jacobian: Matrix, x: Array, values: Array, sizes: Array) -> Array:
         """Return which variables are so near zero that their steps are lost in rounding."""
         is_small = sizes < _LEAST_EFFECT * self._units
         if not np.count_nonzero(is_small):

@@ -32,7 +32,7 @@ _PAPERS_FATOL = 1e-6
 _PAPERS_CONDG_MAXITER = 100
 
 
-class Method(NamedTuple):
+class ChosenMethod(NamedTuple):
     iterate: Callable[[Run], Ending]
     maxiter: Any = None
     fatol: float | None = None
@@ -43,14 +43,14 @@ class Method(NamedTuple):
     multipliers: bool = False
 
 
-def choose_method(method: Any, options: Any, x_scale: Array | None) -> Method:
+def choose_method(method: Any, options: Any, x_scale: Array | None) -> ChosenMethod:
     one_of(method, "method", ("lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"))
     if method in ("ilmm-ip", "ilmm-ep"):
         given = known_keys(options, "options", _PAPERS_OPTIONS)
         chosen = _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     else:
         given = known_keys(options, "options", ("maxiter", "starts", "multipliers"))
-        chosen = Method(partial(levenberg_marquardt, x_scale=x_scale), given.get("maxiter"))
+        chosen = ChosenMethod(partial(levenberg_marquardt, x_scale=x_scale), given.get("maxiter"))
     if not given:
         return chosen
     multipliers = flag(given.get("multipliers", False), 'options["multipliers"]')
@@ -64,7 +64,7 @@ def _positive_count(options: dict[str, Any], key: str) -> int | None:
     return None if count is None else int(count)
 
 
-def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
+def _papers_method(options: dict[str, Any], is_exact: bool) -> ChosenMethod:
     backend, cap = options["projection"], _positive_count(options, "projection_maxiter")
     one_of(options["linear_solver"], 'options["linear_solver"]', LINEAR_SOLVERS)
     one_of(backend, 'options["projection"]', (None, *BACKENDS))
@@ -77,7 +77,7 @@ def _papers_method(options: dict[str, Any], is_exact: bool) -> Method:
         condg_maxiter=None if is_exact or backend else cap or _PAPERS_CONDG_MAXITER,
     )
     iterate = partial(inexact_levenberg_marquardt, settings=settings)
-    return Method(
+    return ChosenMethod(
         iterate, options["maxiter"], _PAPERS_FATOL, backend or "auto", cap, needs_convexity=True
     )
 

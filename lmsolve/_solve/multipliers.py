@@ -24,7 +24,7 @@ _WEAKEST = 1e-4  # A shorter column, beside the longest, is no measure of its va
 _UNPROBED = 1e-5  # A row that the probes change by a smaller share of its terms is constant.
 
 
-class _Block(NamedTuple):
+class _Rows(NamedTuple):
     rows: sp.csr_array
     above_lower: Array  # The slacks.
     below_upper: Array
@@ -38,9 +38,9 @@ def multipliers(
     sets = as_sets(items, allow_nonlinear=True)
     stated = [each for each in sets if isinstance(each, Box | Linear | Nonlinear)]
     rest = compile_region([each for each in sets if not any(each is s for s in stated)], len(x))
-    smooth = iter(_smooth_blocks(run))
-    blocks = [next(smooth) if isinstance(s, Nonlinear) else _linear_block(s, x) for s in stated]
-    blocks += _blocks_of(rest.polyhedron, x)
+    smooth = iter(_smooth_rows(run))
+    blocks = [next(smooth) if isinstance(s, Nonlinear) else _linear_rows(s, x) for s in stated]
+    blocks += _rows_of(rest.polyhedron, x)
     rows = sp.vstack([block.rows for block in blocks], format="csr")
 
     norms = column_norms(run.best.jacobian)
@@ -61,29 +61,29 @@ def multipliers(
     return entries
 
 
-def _block(rows: Any, values: Array, lower: Any, upper: Any) -> _Block:
-    return _Block(sp.csr_array(rows), values - lower, upper - values)
+def _with_slacks(rows: Any, values: Array, lower: Any, upper: Any) -> _Rows:
+    return _Rows(sp.csr_array(rows), values - lower, upper - values)
 
 
-def _linear_block(declared: ConvexSet, x: Array) -> _Block:
+def _linear_rows(declared: ConvexSet, x: Array) -> _Rows:
     assert isinstance(declared, Box | Linear)
     rows = sp.eye_array(len(x), format="csr")[selected(declared.selections, len(x), declared)]
     rows = sp.csr_array(declared.A) @ rows if isinstance(declared, Linear) else rows
-    return _block(rows, rows @ x, declared.lb, declared.ub)
+    return _with_slacks(rows, rows @ x, declared.lb, declared.ub)
 
 
-def _blocks_of(p: Polyhedron, x: Array) -> list[_Block]:
+def _rows_of(p: Polyhedron, x: Array) -> list[_Rows]:
     return [
-        _block(sp.eye_array(len(x)), x, p.lb, p.ub),
-        _block(p.rows, p.rows @ x, p.lower, p.upper),
+        _with_slacks(sp.eye_array(len(x)), x, p.lb, p.ub),
+        _with_slacks(p.rows, p.rows @ x, p.lower, p.upper),
     ]
 
 
-def _smooth_blocks(run: Run) -> list[_Block]:
+def _smooth_rows(run: Run) -> list[_Rows]:
     x, blocks = run.best.x, []
     for each in run.region.constraints.functions if isinstance(run.region, NonlinearRegion) else []:
         values = each(x)
-        blocks.append(_block(each.jacobian(x, values), values, each.lower, each.upper))
+        blocks.append(_with_slacks(each.jacobian(x, values), values, each.lower, each.upper))
     return blocks
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmsolve._errors import StartError
 from lmsolve._geometry.region import Region
+from lmsolve._memory import require
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.grouping import ColumnGroups, GroupedProber
@@ -15,7 +16,6 @@ from lmsolve._residuals.objective import Iterate, Objective, Point
 from lmsolve._residuals.open_bounds import DOMAIN_ERRORS, off_the_bounds
 from lmsolve._residuals.probes import AxisProber, Prober, StencilProber
 from lmsolve._solve.arguments import sparsity_pattern
-from lmsolve._solve.memory import require_for_differences
 from lmsolve._types import Array, Matrix
 
 
@@ -31,11 +31,11 @@ def difference_derivative(
     pattern = None if sparsity is None else sparsity_pattern(sparsity, shape)
     groups = None
     if pattern is not None and (region.is_polyhedral or scheme == "cs"):
-        require_for_differences(m * int(np.diff(pattern.indptr).max()), shape, True)
+        _require_memory(m * int(np.diff(pattern.indptr).max()), shape, True)
         groups = ColumnGroups(pattern)
     else:
         holds_probes = function.is_parallel or not (region.is_box or scheme == "cs")
-        require_for_differences(n * (m + n * holds_probes), shape, pattern is not None)
+        _require_memory(n * (m + n * holds_probes), shape, pattern is not None)
     if scheme == "cs":
         return ComplexStep(function, groups, n)
     prober: Prober
@@ -44,6 +44,15 @@ def difference_derivative(
     else:
         prober = (AxisProber if region.is_box else StencilProber)(function, region)
     return Differences(prober, scheme, function.precision, diff_step, region.polyhedron)
+
+
+def _require_memory(entries: int, shape: tuple[int, int], has_pattern: bool) -> None:
+    remedy = "`jac`" if has_pattern else "`jac_sparsity`, or `jac`"
+    require(
+        4 * 8 * entries,  # The probes' residuals, the quotients, and the algebra's copies.
+        f"Differences for a {shape[0]} by {shape[1]} Jacobian",
+        f"Pass {remedy} as a function that returns a sparse array or a LinearOperator.",
+    )
 
 
 def first_point(objective: Objective, region: Region, x: Array) -> Point:
