@@ -1,4 +1,4 @@
-"""Type aliases, constants and the inner product that every layer shares."""
+"""Type aliases, constants and small functions that every layer shares."""
 
 from typing import Any, TypeAlias
 
@@ -12,6 +12,11 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 EQUALITY_PROMISE = 1e-12  # How closely `fun` sees an equality hold, relative to its terms.
+
+
+def sizes_or_one(x: Array) -> Array:
+    """Return the size of each entry. A zero says nothing of its variable's units, and gets 1."""
+    return np.abs(x) + (x == 0)
 
 
 def inner(a: Array, b: Array) -> float:

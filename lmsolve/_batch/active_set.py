@@ -17,6 +17,8 @@ _ROUNDS = 5  # Nearly every program that settles at all has done so by then.
 _LARGEST = 20  # Variables. Beyond it, DAQP's updates cost less than a factorisation a round.
 _CROWD = 16  # Programs that must share a face to repay a factorisation of their own.
 _MISS = 1e-9  # Of a row's terms. An active row that is missed by more depends on the others.
+_KEY_BITS = 63  # With fewer rows, a face is the bits of one integer.
+_TOLERANCE = 1e-13  # Of a row of length 1: near its rounding.
 
 
 class Programs(NamedTuple):
@@ -86,7 +88,7 @@ def _on_faces(programs: Programs, faces: Array) -> tuple[Array, Array]:
 def _groups(is_active: Array, shares_hessian: bool) -> Iterator[tuple[Array, Array]]:
     """Yield programs with equally many active rows, and those rows: one list, if it is shared."""
     sizes = np.count_nonzero(is_active, axis=1)
-    if shares_hessian and is_active.shape[1] < 63:  # So that a face is the bits of an integer.
+    if shares_hessian and is_active.shape[1] < _KEY_BITS:
         keys = is_active @ (1 << np.arange(is_active.shape[1]))
         order = keys.argsort()
         _, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
@@ -116,6 +118,8 @@ def _one_by_one(programs: Programs) -> tuple[Array, Array]:
     x, multipliers = np.full((count, n), np.nan), np.zeros(lower.shape)
     for k in np.isfinite(sizes).nonzero()[0]:
         hessian, rows = hessians[k] * outers(units[k]), programs.rows * units[k] / norms[k, :, None]
-        if found := solve_dense_qp(hessian, gradients[k], rows, lower[k], upper[k], None, 1e-13):
+        if found := solve_dense_qp(
+            hessian, gradients[k], rows, lower[k], upper[k], None, _TOLERANCE
+        ):
             x[k], multipliers[k] = found.x, found.multipliers
     return x * units * sizes, np.sign(multipliers)

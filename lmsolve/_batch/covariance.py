@@ -4,7 +4,8 @@ import numpy as np
 
 from lmsolve._batch.descent import Descents
 from lmsolve._batch.stacks import diagonals, dots, inverses, outers
-from lmsolve._types import EPS, Array
+from lmsolve._fitting.covariance import LEAST_MISFIT, NOTICED
+from lmsolve._types import Array
 
 # The Jacobian's relative error, as inversion magnifies it. The standard errors are about this
 # uncertain at worst, and the cost is within its square of the least.
@@ -24,9 +25,11 @@ def covariances(descents: Descents, absolute_sigma: bool) -> tuple[Array, Array,
     fits, norms = fits[is_sound], norms[is_sound]
     hessian, inverse = hessian[is_sound], inverse[is_sound]
 
-    # No fit beats rounding.
-    misfit = np.maximum(np.sqrt(2 * descents.cost[fits]), 0.25 * EPS * objectives.data_norms[fits])
-    noticed = np.maximum(misfit, 1e-6 * descents.magnitude[fits]) / objectives.counts[fits] ** 0.5
+    misfit = np.maximum(
+        np.sqrt(2 * descents.cost[fits]), LEAST_MISFIT * objectives.data_norms[fits]
+    )
+    noticed = np.maximum(misfit, NOTICED * descents.magnitude[fits])
+    noticed /= objectives.counts[fits] ** 0.5
     reach = np.minimum(noticed[:, None] / norms, descents.sizes(fits))
     normals = domain.normals(descents.x[fits], reach) / norms[:, None]
     touching = normals.any(axis=(1, 2))
@@ -56,7 +59,7 @@ def _is_sound(descents: Descents, fits: Array, norms: Array, inflation: Array) -
         return is_sound
     steps = descents.steps[fits]
     errors = objectives.difference_errors(fits, descents.x[fits], descents.values, steps)
-    errors = np.maximum(errors, 0.25 * EPS * objectives.data_norms[fits])
+    errors = np.maximum(errors, LEAST_MISFIT * objectives.data_norms[fits])
     return is_sound & (errors * (np.sqrt(inflation) / (steps * norms)).max(axis=1) < _MOST_ERROR)
 
 

@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 from lmsolve._batch.domain import Domain
 from lmsolve._batch.stacks import diagonals, dots, times
+from lmsolve._fitting.face import LEAST_OUTSIDE, OUTSIDE
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.region import Region
 from lmsolve._shapes.shape import Shape
@@ -21,7 +22,9 @@ _TOLERANCE = 1e-13  # Of the sizes of a point and its multiplier.
 _DIFFERENCE = 1e-7  # The step of the projection's derivative, as a share of the same.
 _LEAST_BLEND = 1e-6  # Above that derivative's error, and so Newton's rate of convergence.
 _GAIN, _SETBACK = 0.3, 10.0  # On the blend. Faster changes let Newton's method cycle.
-_OUTSIDE = 1e-3  # Of the change that the data would notice: where a face is read, as for one fit.
+_RECORD = 0.99  # A residual is progress if it is below this share of the least so far.
+_FACE_STEP = 1e-3  # Of the distance outside a face, so that the differences stay outside too.
+_SURPLUSES = 1.5, 4.0, 16.0  # On a move inward. By convexity the first is enough, but for rounding.
 
 
 class CurvedCut:
@@ -119,7 +122,7 @@ class CurvedDomain(Domain):
                 x[left], hessian[left], gradient[left], z[left], warm[left], blend[left]
             )
             # Newton's method can cycle, so while it sets no record, blend in a splitting method.
-            factor = np.where(miss < 0.99 * least[left], _GAIN, _SETBACK)
+            factor = np.where(miss < _RECORD * least[left], _GAIN, _SETBACK)
             blend[left] = (blend[left] * factor).clip(_LEAST_BLEND, 1.0)
             least[left] = np.minimum(miss, least[left])
             is_done = miss <= _TOLERANCE * size
@@ -132,11 +135,11 @@ class CurvedDomain(Domain):
         rows = [self._flat.normals(x, reach)]
         for cut in self._cuts if len(x) else ():
             z, noticed = cut.values(x), reach[:, cut.slopes.any(axis=0)].min(axis=1, initial=np.inf)
-            length = np.maximum(_OUTSIDE * noticed, 1e-7 * np.abs(z).max(axis=1))
+            length = np.maximum(OUTSIDE * noticed, LEAST_OUTSIDE * np.abs(z).max(axis=1))
             outward = z - cut.shapes(z).centre(np.abs(z) + length[:, None])
             outward *= (length / (np.abs(outward).max(axis=1) + TINY))[:, None]
             outward += z - cut.nearest(z + outward)  # Only its normal part.
-            _, values, vectors = cut.linearised(z + outward, 1e-3 * length)
+            _, values, vectors = cut.linearised(z + outward, _FACE_STEP * length)
             rows.append((vectors * (values < 0.5)[:, None]).mT @ cut.slopes)
         return np.concatenate(rows, axis=1)
 
@@ -188,7 +191,7 @@ class CurvedDomain(Domain):
             worst = [cut.excess(probes).reshape(len(points), -1).max(axis=1) for cut in self._cuts]
             return np.array(worst)
 
-        for surplus in 1.5, 4.0, 16.0:  # By convexity the first is enough, but for rounding.
+        for surplus in _SURPLUSES:
             if not len(left):
                 return x
             beyond = excess(x[left], offsets[left])

@@ -7,18 +7,21 @@ import numpy as np
 
 from lmsolve._batch.objective import Objectives
 from lmsolve._batch.stacks import diagonals, dots, times
+from lmsolve._methods import trust_rules as rules
+from lmsolve._methods.damping import HEAVY
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
 
 _MOST_ITERATIONS = 100
-_LEAST_RATIO = 1e-4
 _LONGEST = 1.2  # A step may be this many times the radius.
 _MOST_DAMPINGS = 8  # Tries at a step that is short enough.
 _RIDGE = 1e-13  # Keeps every Hessian definite, beside columns of length 1.
 _BLUR = 1e-9  # Of the cost: the errors of differences can promise this much, and not deliver.
 _FORESIGHT = 1e-3  # The least share of one step's promise that the next is expected to keep.
 _NEGLIGIBLE = 1e-12  # Of the distance by which a start was projected.
-_LONGEST_PROBE = 1e-6  # Of a variable's size, however little effect it has.
+_SHORTEST_PROBE, _LONGEST_PROBE = 16 * EPS, 1e-6  # Of a variable's size, whatever its effect.
+_ROUNDING = 8 * EPS  # Of the terms in the model.
+_CAUTION_FACTORS = 25.0, 0.2  # On a robust loss's extra curvature, after a poor and a good step.
 
 
 class Descents:
@@ -60,7 +63,7 @@ class Descents:
                 (self._damping[fits] == 0) & (ratio > 0.5), promise, 0
             )
             self._update_trust(fits, move, curvature, promise, ratio)
-            is_taken = ratio > _LEAST_RATIO
+            is_taken = ratio > rules.LEAST_RATIO
             moved = fits[is_taken]
             self.x[moved], self.cost[moved] = trial[is_taken], cost[is_taken]
             self.values[moved] = values[is_taken]
@@ -97,7 +100,7 @@ class Descents:
         """Balance rounding against curvature, by each variable's effect on the residuals."""
         ideal = self._signal(fits)[:, None] * np.sqrt(EPS / diagonals(self.hessian)[fits])
         sizes = self.sizes(fits)
-        self.steps[fits] = np.fmin(ideal, _LONGEST_PROBE * sizes).clip(16 * EPS * sizes)
+        self.steps[fits] = np.fmin(ideal, _LONGEST_PROBE * sizes).clip(_SHORTEST_PROBE * sizes)
 
     def _first_trust(self, fits: Array) -> None:
         """Start as the single solver does, so that both tend to the same local minimum."""
@@ -106,10 +109,12 @@ class Descents:
         scale = self._scale[fits] = np.where(self._scale[fits] > 0, self._scale[fits], unseen)
         size = np.linalg.norm(scale * self.x[fits][:, self.domain.free], axis=1)
         residual = np.sqrt(2 * self.cost[fits])
-        is_sized = size > 1e-3 * residual
-        radius = self._radius[fits] = np.where(is_sized, 0.5 * size, 10 * residual)
+        is_sized = size > rules.NEGLIGIBLE_X * residual
+        radius = np.where(is_sized, rules.CAUTIOUS * size, rules.BEYOND_RESIDUALS * residual)
         steepness = np.linalg.norm(self._gradient[fits] / scale, axis=1) / radius
-        self._damping[fits] = np.where(is_sized & (steepness > 0.1), 0.3 * steepness, 0.0)
+        is_steep = is_sized & (steepness > rules.STEEP)
+        self._radius[fits] = radius
+        self._damping[fits] = np.where(is_steep, rules.FIRST_GUESS * steepness, 0.0)
 
     def _step(self, fits: Array) -> tuple[Array, Array]:
         """Return points within the radius and the moves to them, raising the damping as needed."""
@@ -140,12 +145,12 @@ class Descents:
 
     def _verdicts(self, fits: Array, move: Array, promise: Array, ratio: Array) -> Array:
         """Judge each fit by its undamped step. A damped one is short for other reasons."""
-        cost, rounding = self.cost[fits], 8 * EPS * self.magnitude[fits]
+        cost, rounding = self.cost[fits], _ROUNDING * self.magnitude[fits]
         blur = _BLUR * cost * self.objectives.is_differenced + rounding * np.sqrt(cost)
         # If the steps keep shrinking so fast, the next will offer too little to need a Jacobian.
         shrinkage = np.where(ratio > 0.5, promise / self._last_promise[fits], 1.0)
         offer = promise * np.fmin(np.maximum(shrinkage, _FORESIGHT), 1.0)
-        is_flat = (offer <= self._ftol * cost) | ((promise <= blur) & (ratio < 0.25))
+        is_flat = (offer <= self._ftol * cost) | ((promise <= blur) & (ratio < rules.POOR))
         unseen = rounding[:, None] / self._scale[fits]
         small = self._xtol * np.abs(self.x[fits][:, self.domain.free]) + unseen
         is_short = (np.abs(move) <= small).all(axis=1)
@@ -161,16 +166,19 @@ class Descents:
         length = np.sqrt(dots(move**2, self._scale[fits] ** 2))
         radius, damping, miss = self._radius[fits], self._damping[fits], np.abs(1 - ratio)
         # After a poor step, go to the minimum of a parabola along it, within limits.
-        shrunk = (1 / (2 - ratio)).clip(0.2, 0.5) * np.minimum(length, radius)
-        growth = np.select([miss < 1e-6, miss < 1e-3, miss < 0.05], [100, 10, 3], 2)
+        shrunk = (1 / (2 - ratio)).clip(rules.MOST_SHRINKING, 0.5) * np.minimum(length, radius)
+        misses, factors = zip(*rules.GROWTH, strict=True)
+        growth = np.select([miss < most for most in misses], factors, factors[-1])
         grown = np.maximum(radius, growth * length)
-        self._radius[fits] = np.select([ratio < 0.25, ratio > 0.75], [shrunk, grown], radius)
+        self._radius[fits] = np.select(
+            [ratio < rules.POOR, ratio > rules.GOOD], [shrunk, grown], radius
+        )
         # A damped step says little of the directions that it left out, so ease off by stages.
-        least = np.where((damping > 1e-2) & (miss >= 1e-6), 0.1 * damping, 0.0)
+        least = np.where((damping > HEAVY) & (miss >= rules.EXACT), rules.EASING * damping, 0.0)
         self._damping[fits] = np.maximum(self._damping_for(fits, length, curvature), least)
         # A damped step with nothing to offer may be at the minimum. Only an undamped one can tell.
-        noise = 8 * EPS * self.magnitude[fits] * np.sqrt(self.cost[fits])
+        noise = _ROUNDING * self.magnitude[fits] * np.sqrt(self.cost[fits])
         spent = fits[(damping > 0) & (promise <= self._ftol * self.cost[fits] + noise)]
         self._damping[spent], self._radius[spent] = 0.0, np.inf
-        factor = np.select([ratio < 0.25, ratio > 0.75], [25.0, 0.2], 1.0)
+        factor = np.select([ratio < rules.POOR, ratio > rules.GOOD], _CAUTION_FACTORS, 1.0)
         self._caution[fits] = np.minimum(self._caution[fits] * factor, 1.0)

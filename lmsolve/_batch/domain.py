@@ -8,6 +8,7 @@ from scipy.linalg import qr, solve_triangular
 
 from lmsolve._batch.active_set import Programs, solve_programs
 from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._fitting.face import TOUCHING
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
@@ -17,7 +18,7 @@ from lmsolve._types import EPS, Array
 _ON_EQUALITY = 2e-13  # Of a row's terms: well within the promise of 1e-12.
 _INSET = 8.0  # Rounding margins by which a step aims inside a row.
 _DEPENDENT = 1e-11  # An equality that adds less than this to the others is one of them.
-_TOUCHING = 1e-6  # Of the change that the data would notice, as for one fit.
+_SURPLUS = 1.1  # On the room that a probe needs, for rounding.
 
 
 class Domain:
@@ -103,7 +104,7 @@ class Domain:
         lower, upper = self._gaps(x)
         sizes = np.abs(self._slopes)
         noticed = np.where(sizes > 0, sizes * reach[:, None], np.inf).min(axis=2)
-        near = _TOUCHING * np.minimum(noticed, self._ceilings - self._floors)
+        near = TOUCHING * np.minimum(noticed, self._ceilings - self._floors)
         is_active = np.minimum(-lower, upper) <= near + np.abs(x) @ self._insets
         return is_active[:, :, None] * self._slopes
 
@@ -146,7 +147,7 @@ class Domain:
 
     def _with_room(self, x: Array, steps: Array) -> Array:
         """Return the nearest points, in units of the steps, from which every step stays inside."""
-        changes = 1.1 * steps[:, None] * self._slopes  # The surplus is for rounding.
+        changes = _SURPLUS * steps[:, None] * self._slopes
         lower, upper = self._gaps(x)
         lower -= changes.min(axis=2, initial=0.0)
         upper -= changes.max(axis=2, initial=0.0)

@@ -10,6 +10,7 @@ from lmsolve._linalg.matrices import as_dense
 from lmsolve._types import Array, Matrix
 
 _MOST_DENSE_RIDGE = 1000  # Coefficients.
+_WIDE = 4  # With more coefficients than this for each row, a dense ridge would dwarf the data.
 
 
 class Design(NamedTuple):
@@ -57,7 +58,7 @@ def make_design(rows: Table | Triangle, abs_term: str | None, alpha: float) -> D
         B = joined([[sp.csr_array((len(targets), A.shape[1] - n)), B]], like=B)
     if alpha:
         ridge = np.sqrt(alpha) * sp.eye_array(n, A.shape[1], k=A.shape[1] - n, format="csr")
-        is_wide = n > max(_MOST_DENSE_RIDGE, 4 * len(targets))
+        is_wide = n > max(_MOST_DENSE_RIDGE, _WIDE * len(targets))
         A = joined([[A], [ridge]], like=ridge if is_wide else A)
         B = None if B is None else joined([[B], [sp.csr_array(ridge.shape)]], like=A)
         targets = np.vstack([targets, np.zeros((n, len(y_offset)))])

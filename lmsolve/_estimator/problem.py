@@ -26,6 +26,7 @@ _WEAK_RIDGE = 1e-3  # Of each column's norm.
 # With more, the steps may be iterative, and then stop sooner than coefficients need.
 _MANY_COEFFICIENTS = 200
 _ITERATIVE_MARGIN, _FINEST_FTOL = 1e-3, 1e-13
+_LEAST_CALLS, _CALLS_PER_ITERATION = 2000, 20  # Ample, so that `max_iter` is the limit that binds.
 
 
 class Problem:
@@ -57,7 +58,7 @@ class Problem:
             "method": method,
             "f_scale": f_scale,
             "options": {"maxiter": max_iter},
-            "max_nfev": 2000 + 20 * max_iter,
+            "max_nfev": _LEAST_CALLS + _CALLS_PER_ITERATION * max_iter,
             **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
         }
         if self.size > _MANY_COEFFICIENTS:

@@ -17,6 +17,11 @@ _SAMPLED_ROWS = 100
 _WORST_GRAM = 1e7  # The Gram matrix's condition number, which multiplies the rounding in coef.
 _SMALL_TRIANGLE = 250_000  # Entries.
 _MOST_WORK_ON_SPARSE = 2e10  # Operations of a dense QR.
+_MOST_FILL = 4  # Entries of a larger triangle, for each that a sparse X stores.
+_MANY_TARGETS, _FEW_ROWS = 100, 5  # Medians are slow, so many targets get a smaller sample.
+_OFF_CENTRE = 3  # Median deviations. A column that is centred nearer to zero needs no shift.
+_TALL = 4  # The least rows of a block for each column, so that merging blocks costs little.
+_ROUNDING = 20 * EPS  # Of a column of length 1.
 
 
 class Table(NamedTuple):
@@ -91,16 +96,16 @@ def shifts(X: Matrix, Y: Array, weights: Array | None, has_intercept: bool) -> t
     sample = as_dense(sample[:, columns]).astype(float)
     middle = np.median(sample, axis=0)
     # Where no column's mean outweighs its spread, X can be used as it is, with no copy.
-    if (np.abs(middle) > 3 * np.median(np.abs(sample - middle), axis=0)).any():
+    if (np.abs(middle) > _OFF_CENTRE * np.median(np.abs(sample - middle), axis=0)).any():
         x_shift[columns] = middle
-    few = rows[:: len(rows) // 5 + 1] if Y.shape[1] > _SAMPLED_ROWS else rows  # Medians are slow.
+    few = rows[:: len(rows) // _FEW_ROWS + 1] if Y.shape[1] > _MANY_TARGETS else rows
     return x_shift, np.median(Y[few], axis=0)
 
 
 def triangle(table: Table) -> Triangle | None:
     """Return None if the table had better stay sparse."""
     m, width, is_sparse = len(table.Y), table.width, sp.issparse(table.X)
-    if is_sparse and min(m, width) * width > max(_SMALL_TRIANGLE, 4 * table.X.nnz):
+    if is_sparse and min(m, width) * width > max(_SMALL_TRIANGLE, _MOST_FILL * table.X.nnz):
         return None
     if m > width and (found := _by_gram(table)) is not None:
         return Triangle(found, table.has_ones, table.x_shift, table.y_shift)
@@ -170,7 +175,7 @@ def _products_in_place(table: Table) -> Array:
     """Take the rows where they lie, so many at a time that both products find them in the cache."""
     X, first = table.X, int(table.has_ones)
     others = np.column_stack([np.ones(len(X)), table.Y - table.y_shift])
-    n, height = X.shape[1], max(3 * _BLOCK // X.shape[1], 4 * X.shape[1])
+    n, height = X.shape[1], max(3 * _BLOCK // X.shape[1], _TALL * X.shape[1])
     gram, mixed = np.zeros((n, n)), np.zeros((others.shape[1], n))
     for start in range(0, len(X), height):
         rows = X[start : start + height]
@@ -184,7 +189,7 @@ def _products_in_place(table: Table) -> Array:
 def _by_qr(table: Table) -> Array:
     width = table.width
     top = np.empty((0, width + table.Y.shape[1]))
-    for block in table.blocks(max(_BLOCK // top.shape[1], 4 * width)):
+    for block in table.blocks(max(_BLOCK // top.shape[1], _TALL * width)):
         top = qr(np.vstack([top, block]), mode="raw", overwrite_a=True)[1][:width]
     return top
 
@@ -196,7 +201,7 @@ def without_rounding(found: Triangle) -> Triangle:
     sizes = column_norms(top[:, first:width]) + abs(top[0, 0] * found.x_shift)
     scaled = top[first:, first:width] / (sizes + (sizes == 0))
     basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
-    is_real = values > 20 * EPS * np.sqrt(width)
+    is_real = values > _ROUNDING * np.sqrt(width)
     if is_real.all():
         return found
     return found._replace(top=np.vstack([top[:first], basis[:, is_real].T @ top[first:]]))

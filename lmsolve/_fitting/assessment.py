@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmsolve._fitting.covariance import Uncertainty, uncertainty
+from lmsolve._fitting.covariance import LEAST_MISFIT, NOTICED, Uncertainty, uncertainty
 from lmsolve._fitting.data import Residuals
 from lmsolve._fitting.slopes import Slopes, exact_slopes, first_steps, longest_steps, refined_slopes
 from lmsolve._geometry.region import Region
@@ -13,10 +13,9 @@ from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.ladder import RUNG
 from lmsolve._solve.arguments import robust_loss
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, Array, sizes_or_one
 
 _OF_TERMS = 1e-4  # Terms may cancel, so the model is taken to be only this share of them.
-_NOTICED = 1e-6  # Even in an exact fit, a smaller change of the model goes unnoticed.
 _LEAST_ULPS = 30  # A first step leaves the ladder room to go down.
 
 
@@ -33,11 +32,11 @@ def assess(
     function = ResidualFunction(residuals, False, None)
     x, m = result.x, len(result.fun)
     # A start of zero says nothing about a parameter's size.
-    sizes = np.maximum(np.abs(x), np.where(start == 0, 1.0, np.abs(start)))
+    sizes = np.maximum(np.abs(x), sizes_or_one(start))
     with np.errstate(all="ignore"):
         jacobian = as_dense(result.jac)
         scale = float(np.linalg.norm(data.whitened(data.y.ravel())))
-        misfit = max(np.sqrt(2 * result.cost), 0.25 * EPS * scale)  # No fit beats rounding.
+        misfit = max(np.sqrt(2 * result.cost), LEAST_MISFIT * scale)
         magnitude = scale + misfit
         if not scale:  # The model holds the data, so only its terms tell its size.
             magnitude = max(misfit, _OF_TERMS * float(np.linalg.norm(jacobian * x)))
@@ -45,7 +44,7 @@ def assess(
             slopes = exact_slopes(jacobian, first_steps(jacobian, magnitude, sizes, EPS))
         else:
             slopes = _difference_slopes(function, region, result, magnitude, sizes, settings)
-        noticed = max(misfit, _NOTICED * magnitude) / np.sqrt(m)
+        noticed = max(misfit, NOTICED * magnitude) / np.sqrt(m)
         reach = noticed / np.linalg.norm(slopes.jacobian, axis=0)
         reach = np.where(reach > 0, np.minimum(reach, sizes), sizes)
         found = uncertainty(region, x, slopes, result.grad, misfit, reach)

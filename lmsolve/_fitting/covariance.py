@@ -9,7 +9,7 @@ from lmsolve._fitting.face import Face, active_face, aligned
 from lmsolve._fitting.slopes import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._types import TINY, Array
+from lmsolve._types import EPS, TINY, Array
 
 FIXED, AT_BOUND, HELD, UNIDENTIFIED = "fixed", "at bound", "held", "unidentified"
 
@@ -19,6 +19,8 @@ _STENCIL_TILT = 1e-9  # The error in the direction of a probe, and so the finest
 _AT_BOUND = 1e-3  # Of a parameter's reach.
 _ACROSS_HULL = 1e-5  # An equality's normal has no more than this share along the set.
 _FORCE_ROUNDING = 1e-8  # Of the model's terms: the error of a gradient by differences.
+LEAST_MISFIT = 0.25 * EPS  # Of the data: no fit beats their rounding.
+NOTICED = 1e-6  # Even in an exact fit, a smaller change of the model goes unnoticed.
 
 
 class Uncertainty(NamedTuple):

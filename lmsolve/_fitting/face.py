@@ -17,8 +17,16 @@ from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._types import Array
 
 _ROUNDING = 1e-11  # Of the terms of a constraint.
-_TOUCHING = 1e-6  # Of the reach: a solver may end this far from a constraint that holds it.
+TOUCHING = 1e-6  # Of the reach: a solver may end this far from a constraint that holds it.
 _CURVED_TILT, _DIFFERENCED_TILT = 1e-8, 1e-7  # Errors of normals from projections and differences.
+# A curved face is read from this share of the reach outside it, and beyond the rounding of x.
+OUTSIDE, LEAST_OUTSIDE = 1e-3, 1e-7
+# Shares of that distance.
+_INSIDE = 0.01  # If no probe is projected by more, no constraint is active.
+_LEAST_NORMAL = 0.1  # A shorter sum of normals has mostly cancelled, and is not magnified.
+_STEP = 0.01  # Of the differences of the projection.
+_FLAT_ZERO, _CURVED_ZERO = 1e-13, 1e-5  # A shorter row of an orthonormal basis is only its error.
+_BALANCING_ROUNDS = 20
 
 
 class Face(NamedTuple):
@@ -37,7 +45,7 @@ def active_face(region: Region, x: Array, reach: Array) -> Face:
     directions, tilt, normals = [], [], []
     for block, is_curved in _blocks(region, rows):
         if is_curved:
-            length = max(1e-3 * reach[block].min(), 1e-7 * np.abs(x[block]).max())
+            length = max(OUTSIDE * reach[block].min(), LEAST_OUTSIDE * np.abs(x[block]).max())
             along, across = _curved_face(region, x, block, length)
         else:
             across = rows[:, block][rows[:, block].any(axis=1)]
@@ -67,10 +75,10 @@ def _widened(rows: Array, block: Array, n: int) -> Array:
 
 def _active_rows(p: Polyhedron, x: Array, reach: Array) -> Array:
     gaps = np.minimum(x - p.lb, p.ub - x)
-    at_bound = gaps <= _TOUCHING * np.minimum(reach, p.ub - p.lb)
+    at_bound = gaps <= TOUCHING * np.minimum(reach, p.ub - p.lb)
     rows = as_dense(p.rows)
     noticed = np.where(rows != 0, np.abs(rows) * reach, np.inf).min(axis=1)
-    is_active = -p.excess(x) <= _ROUNDING * (p.abs_rows @ np.abs(x)) + _TOUCHING * noticed
+    is_active = -p.excess(x) <= _ROUNDING * (p.abs_rows @ np.abs(x)) + TOUCHING * noticed
     return np.vstack([np.eye(len(x))[at_bound], rows[is_active | p.is_equality]])
 
 
@@ -105,13 +113,13 @@ def _flat_face(rows: Array) -> Array:
         return np.eye(rows.shape[1])
     # Rows and columns of like size make the rank independent of their units.
     units = np.ones(rows.shape[1])
-    for _ in range(20):
+    for _ in range(_BALANCING_ROUNDS):
         rows = rows / np.abs(rows).max(axis=1, keepdims=True)
         sizes = np.abs(rows).max(axis=0)
         sizes = np.where(sizes > 0, sizes, 1.0)
         rows, units = rows / sizes, units / sizes
     basis = null_space(rows, rcond=_ROUNDING)
-    basis[np.linalg.norm(basis, axis=1) < 1e-13] = 0.0
+    basis[np.linalg.norm(basis, axis=1) < _FLAT_ZERO] = 0.0
     return units[:, None] * basis
 
 
@@ -130,12 +138,12 @@ def _curved_face(region: Region, x: Array, block: Array, length: float) -> tuple
     # What the projection takes from a probe is a normal, and their sum leaves every active
     # constraint. The gradient may leave one by much less than another.
     refused = np.array([move - projected(move) for move in (*axes, *-axes)])
-    if np.abs(refused).max() < 0.01:
+    if np.abs(refused).max() < _INSIDE:
         return axes, axes[:0]
-    outward, step = refused.sum(axis=0), 0.01
-    outward /= max(np.abs(outward).max(), 0.1)
-    slopes = np.array([projected(outward + h) - projected(outward - h) for h in step * axes])
-    values, vectors = np.linalg.eigh((slopes + slopes.T) / (4 * step))
+    outward = refused.sum(axis=0)
+    outward /= max(np.abs(outward).max(), _LEAST_NORMAL)
+    slopes = np.array([projected(outward + h) - projected(outward - h) for h in _STEP * axes])
+    values, vectors = np.linalg.eigh((slopes + slopes.T) / (4 * _STEP))
     along = vectors[:, values > 0.5]
-    along[np.linalg.norm(along, axis=1) < 1e-5] = 0.0
+    along[np.linalg.norm(along, axis=1) < _CURVED_ZERO] = 0.0
     return along, vectors[:, values <= 0.5].T

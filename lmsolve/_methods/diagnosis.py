@@ -9,7 +9,7 @@ from lmsolve._linalg.matrices import column_norms, row_sizes
 from lmsolve._methods.run import Ending, Run
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._status import Status
-from lmsolve._types import Array, inner
+from lmsolve._types import Array, inner, sizes_or_one
 
 _MOVE = 1e-4  # Of each variable's size: far above rounding, and still nearly straight.
 _LONG, _SHORT = 0.4, 0.1  # The two probes, as shares of the move.
@@ -40,7 +40,7 @@ def with_jacobian_checked(run: Run, ending: Ending) -> Ending:
     if ending.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT) or not _is_given(run):
         return ending
     x, rng = run.best.x, np.random.default_rng(0)
-    sizes = np.abs(x) + (x == 0)
+    sizes = sizes_or_one(x)
     if ending.status == Status.BUDGET and not _last_step_belies_jacobian(run, sizes):
         return ending
     # No column may drown the errors of the others.

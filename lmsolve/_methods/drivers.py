@@ -17,7 +17,7 @@ from lmsolve._methods.restarts import has_run_away, scattered_starts
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.workspace import Workspace
 from lmsolve._status import Status
-from lmsolve._types import Array
+from lmsolve._types import Array, sizes_or_one
 
 _CLEARLY_BETTER = 1e-6  # A share of the cost that two searches for one minimum do not differ by.
 
@@ -88,7 +88,7 @@ def _again(work: Workspace, x: Array, is_cautious: bool = False) -> Ending | Non
         if point.cost == math.inf or not run.advance(point):
             return None
         # Long steps in weak variables cause runaways, so a cautious search takes relative ones.
-        work.modeller.start_over(x, np.abs(x) + (x == 0) if is_cautious else None)
+        work.modeller.start_over(x, sizes_or_one(x) if is_cautious else None)
         ending = local_minimum(work, is_cautious)
         if ending.status == Status.ROOT or run.best.cost < to_beat:
             return ending

@@ -18,6 +18,8 @@ LINEAR_SOLVERS = ("auto", "direct", "bicgstab", "cg")
 _KRYLOV = {"bicgstab": (bicgstab, "BiCGSTAB"), "cg": (cg, "CG")}
 _LEAST_CONTROL = 1e-13  # Relative to the right-hand side; a smaller residual is rounding.
 _ATTEMPTS = 3
+_SWEEPS, _SPARE_STEPS = 10, 100  # With rounding, a Krylov method needs more than n steps.
+_BYTES_PER_ENTRY = 3 * 8  # A stored operator, and the algebra's copies.
 
 
 class DirectSolver:
@@ -63,7 +65,7 @@ class KrylovSolver:
         # The recurrence drifts from the true residual, or breaks down; a restart mends both.
         for _ in range(_ATTEMPTS):
             found = self._method(
-                normal, right, d, rtol=tolerance, maxiter=10 * n + 100, callback=count
+                normal, right, d, rtol=tolerance, maxiter=_SWEEPS * n + _SPARE_STEPS, callback=count
             )[0]
             if not np.isfinite(found).all():
                 break
@@ -84,7 +86,7 @@ def choose_solver(name: str, V: Matrix) -> DirectSolver | KrylovSolver:
         return KrylovSolver("cg")
     if sp.issparse(V):
         return DirectSolver(Algebra(SparseSystem, sp.csr_array))
-    if not fits(24 * V.shape[0] * V.shape[1]):
+    if not fits(_BYTES_PER_ENTRY * V.shape[0] * V.shape[1]):
         raise TooLargeError(
             f"A {V.shape[0]} by {V.shape[1]} LinearOperator is too large to store for "
             '`options["linear_solver"]` = "direct"; use "cg".'

@@ -38,6 +38,9 @@ _AHEAD, _ASIDE, _ATTEMPTS = 300, (30, 100), 4
 _CHECKED_SHARE = 0.03  # Of the way aside: a move on which the new Jacobian must hold.
 _BLURRED_PROMISE = 1e-5  # Below this, the distance to such a cut matters.
 _RAISES = {"no cut": 10, "blurred": 1.1, "unexplained": 2}  # Of the damping, after a null step.
+# On the precision: midway, in digits, between the error of a difference and that of a wrong side.
+_ERROR_FACTOR, _ERROR_POWER = 3, 0.3
+_NNLS_STEPS = 30  # For each normal. Nearly parallel ones can take more than SciPy allows.
 
 
 class _Cut(NamedTuple):
@@ -138,9 +141,8 @@ class Bundle:
             check = run.evaluate(run.region.projected(clear.x + _CHECKED_SHARE * shift))
             move = check.x - clear.x
             error = np.linalg.norm(check.f - clear.f - jacobian @ move)
-            # Midway, in digits, between the error of a difference and that of a wrong side.
-            allowed = 3 * differences.precision**0.3 * np.linalg.norm(row_sizes(jacobian, move))
-            if error <= allowed:
+            share = _ERROR_FACTOR * differences.precision**_ERROR_POWER
+            if error <= share * np.linalg.norm(row_sizes(jacobian, move)):
                 return run.objective.linearise(clear, jacobian)
         return None
 
@@ -173,7 +175,7 @@ class Bundle:
         sides /= np.linalg.norm(sides[:-1], axis=0)
         target = np.append(np.zeros(len(sides) - 1), 1.0)
         try:
-            weights = nnls(sides, target, maxiter=30 * len(normals))[0]
+            weights = nnls(sides, target, maxiter=_NNLS_STEPS * len(normals))[0]
         except (RuntimeError, ValueError):
             return None
         miss = sides @ weights - target

@@ -11,7 +11,8 @@ from lmsolve._types import Array
 _GROWN = 300  # Times a variable's start.
 _WEAK = 1e-8  # The share of the cost that a change of a variable by its own size amounts to.
 _SPREADS = (1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 10.0, 30.0)  # In units of each variable's size.
-_MOST_VARIABLES_FOR_ALL = 500  # Larger problems get every fourth spread.
+_MOST_VARIABLES_FOR_ALL = 500  # Each try at a larger problem is dear, so it gets few.
+_FEW_SPREADS = (1.0, 4.0)
 
 
 def has_run_away(work: Workspace, start: Array) -> bool:
@@ -36,7 +37,7 @@ def scattered_starts(start: Array, best: Array, box: Polyhedron) -> Iterator[Arr
     rng = np.random.default_rng(0)
     sizes = np.maximum(np.abs(start), np.abs(best))
     sizes[sizes == 0] = sizes.max() or 1.0
-    for spread in _SPREADS[:: 1 if len(start) <= _MOST_VARIABLES_FOR_ALL else 4]:
+    for spread in _SPREADS if len(start) <= _MOST_VARIABLES_FOR_ALL else _FEW_SPREADS:
         low = np.maximum(best - spread * sizes, box.lb)
         high = np.minimum(best + spread * sizes, box.ub)
         yield rng.uniform(low, high)

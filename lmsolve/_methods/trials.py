@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._methods.run import Ending
+from lmsolve._methods.trust_rules import LEAST_RATIO
 from lmsolve._methods.workspace import Workspace
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Point
 from lmsolve._status import Status
 
-_LEAST_RATIO = 1e-4  # Of an accepted step, as in MINPACK.
 _AS_PREDICTED = 0.2  # Noise would seldom bring a ratio this near to 1.
 _UNDELIVERED = 0.1  # A short step with a lower ratio speaks against the Jacobian.
 _CONTRACTION = 0.9  # Steps that shrink by this factor are converging.
@@ -67,7 +67,7 @@ class Trials:
         """Advance if the trial is good enough. Return its ratio, which is then positive."""
         run, step = self._run, trial.step
         is_polish = trial.is_below_noise and self._still_converges(trial)
-        if not (trial.ratio > _LEAST_RATIO or is_polish):
+        if not (trial.ratio > LEAST_RATIO or is_polish):
             if -math.inf < trial.ratio < 0:
                 self._work.noise.note_refusal(trial.point, step.length, self._work.modeller.sizes)
             return min(trial.ratio, 0.0)

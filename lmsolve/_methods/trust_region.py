@@ -2,6 +2,7 @@
 
 import math
 
+from lmsolve._methods import trust_rules as rules
 from lmsolve._methods.damping import HEAVY, damping_for, step_within
 from lmsolve._methods.run import Halt
 from lmsolve._methods.workspace import Workspace
@@ -9,20 +10,10 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
 from lmsolve._types import Array, inner
 
-_POOR, _GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
-_MOST_SHRINKING = 0.2
-_EXACT = 1e-6  # The miss of a gain ratio, where the residuals are linear.
-_GROWTH = ((_EXACT, 100), (1e-3, 10), (0.05, 3), (math.inf, 2))  # For each miss, a factor.
-_EASING = 0.1  # The most by which a heavy damping falls at a step.
-
 # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
 _MOST_VARIABLES_FOR_CAUTION = 50
-_CAUTIOUS = 0.5  # The length of a cautious step, as a share of x.
 _WIDE = 100  # A radius of this many times a length is no restraint.
-_BEYOND_RESIDUALS = 10  # With unit columns, few steps are this many times the residuals.
-_NEGLIGIBLE_X = 1e-3  # Beside the residuals: a change of x by its own size could not dent them.
 _ABOVE_ERRORS = 1e-3  # A damping that drowns the errors of differences.
-_STEEP, _FIRST_GUESS = 0.1, 0.3  # A bound on the damping, and the share of it that is tried first.
 
 
 class TrustRegion:
@@ -45,7 +36,7 @@ class TrustRegion:
             self.radius, self._damping = self._first_radius_and_damping(model)
         if self._is_cautious:
             size = _norm(model.system.scale * self._work.modeller.sizes)
-            self.radius = min(self.radius, _CAUTIOUS * size)
+            self.radius = min(self.radius, rules.CAUTIOUS * size)
         step = step_within(self._work.stepper, model, self.radius, self._damping)
         if math.isnan(step.decrease):
             raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
@@ -53,34 +44,34 @@ class TrustRegion:
 
     def update(self, step: Step, ratio: float) -> None:
         miss = abs(1 - ratio)
-        if ratio < _POOR:  # Go to the minimum of a parabola along the step, within limits.
-            share = max(1 / (2 - ratio), _MOST_SHRINKING) if ratio < 0 else 0.5
+        if ratio < rules.POOR:  # Go to the minimum of a parabola along the step, within limits.
+            share = max(1 / (2 - ratio), rules.MOST_SHRINKING) if ratio < 0 else 0.5
             self.radius = share * min(step.length, self.radius)
-        elif ratio > _GOOD:
-            for most, growth in _GROWTH:
+        elif ratio > rules.GOOD:
+            for most, growth in rules.GROWTH:
                 if miss <= most:
                     self.radius = max(self.radius, growth * step.length)
                     break
         self._damping = damping_for(step, self.radius) if step.damping or ratio <= 0 else 0.0
-        if step.damping > HEAVY and miss > _EXACT:
+        if step.damping > HEAVY and miss > rules.EXACT:
             # A damped step says little of the directions that it left out, so ease off by stages.
-            self._damping = max(self._damping, _EASING * step.damping)
+            self._damping = max(self._damping, rules.EASING * step.damping)
 
     def _first_radius_and_damping(self, model: Program) -> tuple[float, float]:
         run = self._work.run
         size, residual = _norm(model.x * model.system.scale), _norm(model.residual)
         if len(model.x) > _MOST_VARIABLES_FOR_CAUTION:
-            return max(_WIDE * size, _BEYOND_RESIDUALS * residual), 0.0
-        if size <= _NEGLIGIBLE_X * residual:
+            return max(_WIDE * size, rules.BEYOND_RESIDUALS * residual), 0.0
+        if size <= rules.NEGLIGIBLE_X * residual:
             # Columns that only their errors tell apart would send the step far along nothing.
             is_first_guess = run.objective.differences is not None and not run.history
             is_in_doubt = is_first_guess and not model.system.is_easy(0.0)
             if is_in_doubt and (length := self._work.stepper.solve(model, _ABOVE_ERRORS).length):
                 return length, _ABOVE_ERRORS
-            return _BEYOND_RESIDUALS * residual, 0.0
-        radius = _CAUTIOUS * size
+            return rules.BEYOND_RESIDUALS * residual, 0.0
+        radius = rules.CAUTIOUS * size
         most_damping = _norm(model.gradient) / radius
-        return radius, _FIRST_GUESS * most_damping if most_damping > _STEEP else 0.0
+        return radius, rules.FIRST_GUESS * most_damping if most_damping > rules.STEEP else 0.0
 
 
 def _norm(vector: Array) -> float:

@@ -12,7 +12,7 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.function import ConstraintFunction
 from lmsolve._sets.base import ConvexSet
-from lmsolve._types import TINY, Array, Matrix
+from lmsolve._types import TINY, Array, Matrix, sizes_or_one
 
 _MOST_DENSE = 200  # Variables, up to which sparse bookkeeping costs more than it saves.
 # A relative tolerance cannot be met where all the terms vanish, as in x * y = 0.
@@ -53,7 +53,7 @@ class Constraints:
         self.is_small = len(x) <= _MOST_DENSE
         self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
         # The greatest size that each variable has had, or 1 if it has had none.
-        self.sizes = self._reach + (self._reach == 0)
+        self.sizes = sizes_or_one(self._reach)
 
     def values(self, x: Array) -> Array:
         if len(self.functions) == 1:
@@ -97,7 +97,7 @@ class Constraints:
         magnitudes = np.abs(x)
         if np.count_nonzero(magnitudes > self._reach):
             self._reach = np.maximum(self._reach, magnitudes)
-            self.sizes = self._reach + (self._reach == 0)
+            self.sizes = sizes_or_one(self._reach)
         # The floor falls with the constraint's own units, and does not rise with a far start.
         floor = _LEAST_TERMS * np.minimum(slopes.dot(self.sizes), 1.0)
         self._least_terms = np.fmax(self._least_terms, floor)

@@ -12,6 +12,7 @@ _MOST_NORMALS = 30
 _BALANCED = 1e-7  # The share of the force that may be left over.
 # Shares of x: short enough to stay by one normal, and long beside the projection's error.
 _EXACT_PROBE, _ITERATIVE_PROBE = 1e-7, 1e-4
+_LEAST_NORMAL = 1e-3  # Of a probe. If the projection takes less away, no curved side is in the way.
 
 
 def multipliers_of(
@@ -34,16 +35,14 @@ def multipliers_of(
     weights = _fitted(force, normals, lower, upper, scale)
     for _ in range(0 if convex.is_polyhedral else most_normals):
         left = force - weights[: len(active)] @ normals[: len(active)]
-        if np.linalg.norm((force - weights @ normals) / scale) <= _BALANCED * np.linalg.norm(
-            force / scale
-        ):
+        unbalanced = np.linalg.norm((force - weights @ normals) / scale)
+        if unbalanced <= _BALANCED * np.linalg.norm(force / scale):
             break
-        length = (_EXACT_PROBE if convex.has_cheap_projection else _ITERATIVE_PROBE) * (
-            np.linalg.norm(x) or 1.0
-        )
+        share = _EXACT_PROBE if convex.has_cheap_projection else _ITERATIVE_PROBE
+        length = share * (np.linalg.norm(x) or 1.0)
         outside = x + length / np.linalg.norm(left) * left
         normal = outside - convex.project(outside).x
-        if np.linalg.norm(normal) <= 1e-3 * length:
+        if np.linalg.norm(normal) <= _LEAST_NORMAL * length:
             break
         normals = sp.vstack([sp.csr_array(normals), sp.csr_array(normal[None])], format="csr")
         lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)

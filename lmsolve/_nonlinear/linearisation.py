@@ -20,6 +20,7 @@ _MOST_ENTRIES_FOR_RANK = 1_000_000
 _SAME, _ON_LIMIT, _NEAR = 1e-13, 1e-9, 1e-2  # Of a row's terms.
 _PROMISE = 5e-10  # Of its terms: half of what users are told, which leaves room for their rounding.
 _QP_TOLERANCE = 1e-12
+_PRIORITY = 1e3  # The linear rows cannot be left out, so this weight makes them the first pivots.
 
 
 class Linearisation:
@@ -62,7 +63,7 @@ class Linearisation:
         if not (count and len(is_equality) <= _MOST_ENTRIES_FOR_RANK / len(units)):
             return is_redundant
         rows = unit_rows(as_dense(self.rows) * units, np.ones(len(units)))[0]
-        rows[: len(p.lower)] *= 1e3  # The linear rows cannot be left out, so they are chosen first.
+        rows[: len(p.lower)] *= _PRIORITY
         factor, pivots, reflectors = lapack.dgeqp3(rows[is_equality].T)[:3]
         angle = _DIFFERENCED_ANGLE if constraints.differences else _EXACT_ANGLE
         rank = np.count_nonzero(np.abs(factor.diagonal()) > angle)

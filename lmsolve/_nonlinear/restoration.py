@@ -119,9 +119,8 @@ def _corrected(
         move = _least_move_on_face(linear, scale, lower, upper)
         # A bound that cuts a little off the move is held in the next step.
         moved = convex.polyhedron.clip(x + move)
-        if np.linalg.norm(moved - (x + move)) <= 0.5 * np.linalg.norm(move) and convex.contains(
-            moved
-        ):
+        is_mostly_kept = np.linalg.norm(moved - (x + move)) <= 0.5 * np.linalg.norm(move)
+        if is_mostly_kept and convex.contains(moved):
             return convex.settle(moved)
         return convex.settle(linear.region(x, values).project(x).x)
     except (InfeasibleError, BackendError):

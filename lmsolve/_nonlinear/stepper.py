@@ -21,16 +21,15 @@ _ACCEPTABLE, _GOOD = 0.1, 0.5
 _RESIZE = 3.0  # The factor by which the radius changes.
 _MOST_ATTEMPTS = 40
 _ROUNDING = 1e-13  # A restoration moves x by up to this share of its size, whatever the step.
+_AIM = 0.8  # Of the radius, so that a step which is a little longer than planned still fits.
 
 
 class FeasibleSQP:
     route = "feasible SQP"
 
     def __init__(self, region: NonlinearRegion, algebra: type[System]) -> None:
-        self._region, self._curvature = (
-            region,
-            Curvature(region.constraints, algebra is DenseSystem),
-        )
+        self._region = region
+        self._curvature = Curvature(region.constraints, algebra is DenseSystem)
         self._tangent: TangentProgram | None = None
         self._radius = math.inf  # The length of step over which the linearisation is trusted.
 
@@ -40,10 +39,8 @@ class FeasibleSQP:
         best = tangent.solve(damping)
         step = self._feasible(tangent, best)
         if step is None:
-            step, self._radius = (
-                step_to(model.x, model, damping)._replace(normal=best.normal),
-                math.inf,
-            )
+            step = step_to(model.x, model, damping)._replace(normal=best.normal)
+            self._radius = math.inf
         gap = best.gap + max(best.decrease - step.decrease, 0.0)
         return step._replace(damping=damping, gap=gap, resolution=best.resolution)
 
@@ -74,7 +71,7 @@ class FeasibleSQP:
                     return step
                 self._radius = plan.length / _RESIZE
             # A damping of the slope over a length keeps the step within that length.
-            length = min(0.8 * self._radius, 0.5 * plan.length)
+            length = min(_AIM * self._radius, 0.5 * plan.length)
             plan = tangent.solve(plan.damping + plan.decrease / plan.length / length)
         return None
 

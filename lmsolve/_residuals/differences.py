@@ -27,6 +27,7 @@ _SINGLE = float(np.finfo(np.float32).eps)
 _WEAKEST = 1.4  # A signal of the ideal share, raised to this power, loses 40% of its digits.
 _SEEN_THROUGH = 1e-2  # An error that shows a slope, and is small enough to descend by.
 _BEHIND = -0.25  # A step on the other side, as a share of the first.
+_COMPLEX_STEP, _LEAST_COMPLEX_STEP = 1e-20, 1e-60  # Nothing cancels, so only underflow limits them.
 
 
 class Differences:
@@ -141,7 +142,7 @@ class ComplexStep:
         self._of_column = np.arange(n) if groups is None else groups.of_column
 
     def __call__(self, x: Array, f: Array) -> Matrix:
-        steps = np.maximum(1e-20 * np.abs(x), 1e-60)
+        steps = np.maximum(_COMPLEX_STEP * np.abs(x), _LEAST_COMPLEX_STEP)
         count = self._of_column.max() + 1
         probes = (x + 1j * steps * (self._of_column == k) for k in range(count))
         rows = self._function.imaginary_parts(probes)

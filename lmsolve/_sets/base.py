@@ -12,6 +12,8 @@ from lmsolve._types import Array
 
 _Set = TypeVar("_Set", bound="ConvexSet")
 
+_MOST_PRINTED = 12  # Entries of an array, so that a set fits in an error message.
+
 
 class ConvexSet:
     """A convex set, on the variables that `selections` pick out of x, the last selection first."""
@@ -128,7 +130,7 @@ def _hashable(value: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray) and value.size <= 12:
+    if isinstance(value, np.ndarray) and value.size <= _MOST_PRINTED:
         return repr(value.tolist())
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"

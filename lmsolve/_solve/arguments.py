@@ -23,6 +23,8 @@ _NOT_PAIRS = (
     "`Bounds([a, c], [b, d])`."
 )
 _LSMR_OPTIONS = ("atol", "btol", "conlim", "damp", "maxiter", "regularize", "show", "x0")
+# The default budget: SciPy's for each variable, with room for the remedies of a small hard problem.
+_LEAST_CALLS, _CALLS_PER_VARIABLE, _MOST_CALLS = 2000, 100, 12_000
 
 
 def one_of(value: Any, name: str, choices: Collection[Any], also: str = "") -> None:
@@ -165,7 +167,8 @@ def limits(tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, 
             "At least one of `ftol`, `xtol` and `gtol` must be above the machine epsilon "
             f"({EPS:.2e})."
         )
-    max_nfev = 2000 + 100 * min(n, 100) if max_nfev is None else _count(max_nfev, "max_nfev", 1)
+    budget = min(_LEAST_CALLS + _CALLS_PER_VARIABLE * n, _MOST_CALLS)
+    max_nfev = budget if max_nfev is None else _count(max_nfev, "max_nfev", 1)
     maxiter = math.inf if maxiter is None else _count(maxiter, 'options["maxiter"]', 0)
     return Limits(values[0], values[1], values[2], fatol, max_nfev, maxiter)
 

@@ -11,12 +11,13 @@ from scipy.optimize import OptimizeResult
 from lmsolve._errors import BackendError, InfeasibleError, StartError
 from lmsolve._geometry.region import Region
 from lmsolve._status import Status
-from lmsolve._types import Array
+from lmsolve._types import Array, sizes_or_one
 
 _SPREAD = 2.0  # Of a logistic distribution around `x0`, in units of each variable's size.
 _DECADES = 1e3  # Positive bounds in a greater ratio are sampled by their logarithms.
 _MOST_DIRECTIONS = 10  # In which the extent of a set is measured.
 _SAME_COST, _SAME_X, _SAME_ROOT = 1e-6, 1e-3, 1e-6  # Relative differences within one minimum.
+_LEAST_SIZE = 0.1  # Of the start: a variable that ends near zero is compared on this scale.
 
 
 def best_of_starts(
@@ -32,7 +33,7 @@ def best_of_starts(
             break
         with suppress(StartError):  # The user did not choose this point, so it is no mistake.
             results.append(solve(x))
-    last, sizes = results[-1], _sizes(x0)
+    last, sizes = results[-1], sizes_or_one(x0)
     results.sort(key=lambda result: (result.status != Status.ROOT, result.cost))
     # A run that only ran out of budget may tie with one that converged at the same point.
     best = next((r for r in results if r.success and _are_same(r, results[0], sizes)), results[0])
@@ -57,13 +58,9 @@ def _distinct(results: list[OptimizeResult], sizes: Array) -> list[dict[str, Any
 
 def _are_same(one: OptimizeResult, other: OptimizeResult, sizes: Array) -> bool:
     """Costs near zero never agree in their digits, so there the points must agree far better."""
-    moved = np.abs(one.x - other.x) / (np.abs(one.x) + 0.1 * sizes)
+    moved = np.abs(one.x - other.x) / (np.abs(one.x) + _LEAST_SIZE * sizes)
     has_same_cost = math.isclose(one.cost, other.cost, rel_tol=_SAME_COST)
     return bool(moved.max() <= (_SAME_X if has_same_cost else _SAME_ROOT))
-
-
-def _sizes(x0: Array) -> Array:
-    return np.abs(x0) + (x0 == 0)
 
 
 def _spread_over(region: Region, x0: Array, count: int) -> Iterator[Array]:
@@ -105,7 +102,7 @@ def _extent(region: Region, rng: np.random.Generator) -> tuple[Array, Array]:
 
 def _within(low: Array, high: Array, center: Array, shares: Array) -> Array:
     """Map shares in (0, 1) to each interval: evenly if it is finite, or else around `center`."""
-    points = center + _SPREAD * _sizes(center) * np.log(shares / (1 - shares))
+    points = center + _SPREAD * sizes_or_one(center) * np.log(shares / (1 - shares))
     # What falls beyond a single bound is mirrored in it.
     points = np.where(
         points < low, 2 * low - points, np.where(points > high, 2 * high - points, points)

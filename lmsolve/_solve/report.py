@@ -17,6 +17,9 @@ from lmsolve._types import Array
 _COLUMNS = ("Iteration", "Total nfev", "Cost", "Step norm", "Damping", "Optimality")
 
 _FEW_VARIABLES = 50  # With more, an iterative projection costs too much for one reported figure.
+_BALANCED = 1e-5  # Of the gradient. If the constraints' forces leave no more, they are up to date.
+_PROBE = 1e-3  # Of x: a move downhill that is short, but well above the error of a projection.
+_ON_BOUND = 1e-8  # Of x, or of the width of its bounds.
 
 
 def callback_observer(callback: Any, shape: tuple[int, ...]) -> Callable[[Run], None]:
@@ -99,10 +102,10 @@ def _optimality(run: Run, active: Array) -> float:
     figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
     is_root = run.limits.fatol is not None and np.linalg.norm(run.best.f) <= run.limits.fatol
     is_affordable = region.has_cheap_projection or len(x) <= _FEW_VARIABLES
-    if figure <= 1e-5 * whole or is_root or not is_affordable:
+    if figure <= _BALANCED * whole or is_root or not is_affordable:
         return figure
     # The constraints' forces may be those of an earlier step, so ask the set how far x can go.
-    length = 1e-3 * np.abs(x).max() / whole or run.best.cost / whole / whole
+    length = _PROBE * np.abs(x).max() / whole or run.best.cost / whole / whole
     if not 0 < length < np.inf or region.contains(downhill := x - length * gradient):
         return min(figure, whole)
     try:
@@ -117,6 +120,6 @@ def _active_mask(run: Run) -> Array:
         return np.zeros(len(x), dtype=int)
     # An interior-point solver ends near a bound, and never on it. So does a model that rejects it.
     lands = run.region.is_polyhedral and not run.objective.open_bounds.are_known
-    near = 0.0 if lands else 1e-8 * np.minimum(np.abs(x).max(), box.ub - box.lb)
+    near = 0.0 if lands else _ON_BOUND * np.minimum(np.abs(x).max(), box.ub - box.lb)
     at_lower, at_upper = x - box.lb <= near, box.ub - x <= near
     return np.where(at_lower & ~(at_upper & (run.best.gradient < 0)), -1, at_upper)

@@ -23,6 +23,8 @@ _WEAK = 1e-4  # A parameter whose whole size explains less of the misfit may hav
 _ERROR_FOR_ANSWER, _ERROR_FOR_COVARIANCE = 1e-3, 2e-6
 _CLEAR = 1e-6  # A bound is inactive if reaching it would change the model by this share.
 _BAND_SHARE = EPS ** (1 / 3)  # The change in the model that suits a central difference.
+_LONGEST_BAND_STEP = 0.01  # Of a parameter's size, however little effect it has.
+_AMPLE_BUDGET = 10 * MOST_CALLS  # A failed attempt takes little of it from the full solver.
 
 
 class Attempt(NamedTuple):
@@ -36,7 +38,7 @@ def may_be_easy(method: Any, jac: Any, settings: dict[str, Any], m: int, n: int)
     """Whether the call asks for nothing that the loop lacks. Bad arguments ask for the checks."""
     for name, value in settings.items():
         if name == "max_nfev":
-            is_plain = value is None or (type(value) is int and value >= 10 * MOST_CALLS)
+            is_plain = value is None or (type(value) is int and value >= _AMPLE_BUDGET)
         else:
             is_plain = name in ("ftol", "xtol", "gtol") and type(value) is float and value >= _TIGHT
         if not is_plain:
@@ -89,7 +91,7 @@ def _judged(loop: EasyLoop, found: Minimum, ftol: float) -> Attempt:
     if model.is_held is not None:
         inverse = np.triu(dtrtri(model.factor)[0])[:, ~model.is_held]
         flags = tuple(AT_BOUND if is_held else "" for is_held in model.is_held)
-    steps = np.minimum(_BAND_SHARE * magnitude / norms, 0.01 * sizes)
+    steps = np.minimum(_BAND_SHARE * magnitude / norms, _LONGEST_BAND_STEP * sizes)
     return Attempt(loop.nfev, result, (Uncertainty(inverse, inverse[:, :0], flags), steps))
 
 

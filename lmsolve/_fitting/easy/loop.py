@@ -8,18 +8,20 @@ import numpy as np
 from lmsolve._fitting.data import Residuals
 from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._fitting.easy.step import Move, NormalEquations, NotEasy
+from lmsolve._methods import trust_rules as rules
 from lmsolve._residuals.function import ResidualFunction, in_callers_context
 from lmsolve._residuals.probes import within_bounds
-from lmsolve._types import EPS, Array, inner
+from lmsolve._types import EPS, Array, inner, sizes_or_one
 
 MOST_CALLS = 30  # Not counting probes. A fit that needs more is not easy.
 _ROOT_EPS = math.sqrt(EPS)
-_LEAST_RATIO = 1e-4
 # Gauss-Newton is slow if its promise shrinks less than this, once it is this small beside the cost.
 _SLOW, _NEAR = 1e-3, 1e-2
 # A parameter near zero is probed as if it made this share of the data's variation, but not as if
 # it were more than so many times its start.
 _LEAST_SHARE, _MOST_GROWTH = 0.1, 1e4
+_GROWTH, _FAST_GROWTH, _CLOSE = 3, 10, 1e-3  # Of the radius: fast if the ratio is this close to 1.
+_AFTER_RISE = 0.25  # The share of a step that is tried after it raised the cost.
 
 
 class Minimum(NamedTuple):
@@ -39,7 +41,7 @@ class EasyLoop:
         self._residuals, self._plain_rows = residuals, in_callers_context(residuals.at_each)
         self._jac = in_callers_context(jac) if callable(jac) else None
         self._last_tried, self.box = start, box
-        self.start, self.start_sizes = start, np.abs(start) + (start == 0)
+        self.start, self.start_sizes = start, sizes_or_one(start)
         self.data_norm = self.variation = 0.0  # Of the weighted data, and about their mean.
         self.history: list[dict[str, Any]] = []
         self.nfev = self.njev = 0
@@ -65,7 +67,7 @@ class EasyLoop:
             trial_f, trial_cost = self._evaluate(move.x)
             ratio = (cost - trial_cost) / move.decrease if move.decrease > 0 else -math.inf
             radius = _next_radius(radius, move.length, ratio)
-            if ratio > _LEAST_RATIO:
+            if ratio > rules.LEAST_RATIO:
                 least_sizes = np.minimum(_LEAST_SHARE * self.variation / norms, greatest_sizes)
                 last, x, f, cost = model, move.x, trial_f, trial_cost
                 model, columns, steps = self._linearised(x, f, np.maximum(np.abs(x), least_sizes))
@@ -125,10 +127,13 @@ class EasyLoop:
 def _first_radius(scaled_x: Array, cost: float) -> float:
     """Caution keeps a model off its plateaus, unless x is too small to dent the residuals."""
     size, misfit = math.sqrt(scaled_x.dot(scaled_x)), math.sqrt(2 * cost)
-    return 0.5 * size if size > 1e-3 * misfit else 10 * misfit
+    is_sized = size > rules.NEGLIGIBLE_X * misfit
+    return rules.CAUTIOUS * size if is_sized else rules.BEYOND_RESIDUALS * misfit
 
 
 def _next_radius(radius: float, length: float, ratio: float) -> float:
-    if ratio > 0.75:
-        return max(radius, (10 if abs(ratio - 1) < 1e-3 else 3) * length)
-    return radius if ratio > 0.25 else (0.5 if ratio > 0 else 0.25) * min(radius, length)
+    if ratio > rules.GOOD:
+        return max(radius, (_FAST_GROWTH if abs(ratio - 1) < _CLOSE else _GROWTH) * length)
+    if ratio > rules.POOR:
+        return radius
+    return (0.5 if ratio > 0 else _AFTER_RISE) * min(radius, length)
