@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from lmsolve._checks import real_vector
 from lmsolve._complementarity.objective import NaturalObjective
 from lmsolve._complementarity.stages import solve_in_stages
 from lmsolve._regions.compile import compile_region
@@ -14,6 +13,7 @@ from lmsolve._solve import arguments, report
 from lmsolve._solve.methods import choose_method
 from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.setup import Setup
+from lmsolve._solve.shapes import reshape_result
 from lmsolve._types import Array
 
 _FATOL = 1e-8
@@ -39,8 +39,8 @@ def solve_complementarity(
     ----------
     F : callable
         ``F(x, *args, **kwargs)`` returns one value for each variable.
-    x0 : array_like, shape (n,), or float
-        The start. It is clipped to the box.
+    x0 : array_like or float
+        The start. It is clipped to the box. Your functions and `result.x` keep its shape.
     jac : {"2-point", "3-point", "cs"}, callable or True
         The Jacobian of F, in any form that `solve_constrained` takes.
     bounds : (lb, ub) or scipy.optimize.Bounds
@@ -69,11 +69,11 @@ def solve_complementarity(
     """
     names = ("fatol", "max_nfev", *_SET_UP, *_PASSED_ON, *_TOLERANCES)
     given = arguments.known_keys(solver_arguments, "solver_arguments", names)
-    x = real_vector(x0, "x0")
-    n = len(x)
-    setup = Setup("F", F, jac, n, **{name: given[name] for name in _SET_UP if name in given})
-    lb, ub = arguments.bounds_arrays(bounds, n)
-    x_scale = arguments.variable_scale(given.get("x_scale"), n)
+    x = arguments.first_guess(x0)
+    x, shape, n = x.ravel(), x.shape, x.size
+    setup = Setup("F", F, jac, shape, **{name: given[name] for name in _SET_UP if name in given})
+    lb, ub = arguments.bounds_arrays(bounds, shape)
+    x_scale = arguments.variable_scale(given.get("x_scale"), shape)
     chosen = choose_method(given.get("method", "lm"), given.get("options"), x_scale)
     fatol = _FATOL if given.get("fatol") is None else given["fatol"]
     tolerances = {name: given.get(name) for name in _TOLERANCES}
@@ -81,6 +81,7 @@ def solve_complementarity(
     arguments.solver_hints(given.get("tr_solver"), given.get("tr_options"))
     region = compile_region(None, n, (lb, ub))
     settings = {name: given[name] for name in _PASSED_ON if name in given}
+    settings["x_scale"] = x_scale
     if chosen.starts:
         settings["options"] = {**settings["options"], "starts": None}
     observers = setup.observers
@@ -102,6 +103,7 @@ def solve_complementarity(
     # The interior methods end beside a bound, and never on it.
     pushed = result.x - result.fun
     result.active_mask = np.where(pushed <= lb, -1, pushed >= ub)
+    reshape_result(result, shape)
     setup.announce(result)
     return result
 

@@ -20,7 +20,7 @@ from lmsolve._solve.multipliers import multipliers
 from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.phase_one import feasible_start
 from lmsolve._solve.setup import Setup
-from lmsolve._solve.shapes import flat_constraints
+from lmsolve._solve.shapes import flat_constraints, reshape_result
 from lmsolve._status import Status
 from lmsolve._types import Array
 
@@ -120,9 +120,10 @@ def solve_constrained(
     fatol : float or None
         Makes the call an equation, which succeeds only if ``norm(fun(x)) <= fatol``.
     options : dict or None
-        `maxiter`, and `starts`: a number of points to solve from, `x0` and others spread over the
-        set, each with the whole budget. For "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`,
-        `linear_solver`, `projection` and `projection_maxiter`.
+        `maxiter`; `multipliers`, True to have them in the result; and `starts`, a number of points
+        to solve from, `x0` and others spread over the set, each with the whole budget. For
+        "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`, `linear_solver`, `projection` and
+        `projection_maxiter`.
 
     Returns
     -------
@@ -132,7 +133,10 @@ def solve_constrained(
         the worst violation of a constraint; `route`, how the set was projected and the step
         solved; and `history`, a dict for each iteration with `cost`, `optimality`, `step_norm`,
         `damping`, `inner_iterations` and `projection_gap`. With `starts`, `minima` lists the
-        distinct minima, best first, each a dict of `x`, `cost` and `count`.
+        distinct minima, best first, each a dict of `x`, `cost` and `count`. `multipliers` has an
+        entry for each item of `constraints` and a last one for `bounds`: for each row, minus the
+        slope of the least cost in its active limit, or NaN where differences inside the set cannot
+        tell it. A set that is not stated as rows gets None.
 
     Raises
     ------
@@ -184,8 +188,7 @@ def solve_constrained(
             result = best_of_starts(solve_from, x, region, chosen.starts)
     except BackendError as error:
         raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
-    for found in result, *result.get("minima", ()):
-        found["x"] = found["x"].reshape(shape)
+    reshape_result(result, shape)
     setup.announce(result)
     return result
 

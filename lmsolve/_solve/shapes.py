@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
 
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.custom import Convex, Oracle
@@ -26,6 +26,11 @@ class Reshaped:
 
     def __call__(self, x: Array, *args: Any) -> Any:
         return self.function(x.reshape(self.shape), *args)
+
+
+def reshape_result(result: OptimizeResult, shape: Shape) -> None:
+    for found in result, *result.get("minima", ()):
+        found["x"] = found["x"].reshape(shape)
 
 
 def flat_constraints(given: Any, shape: Shape) -> Any:

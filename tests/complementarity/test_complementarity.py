@@ -304,3 +304,12 @@ def test_a_failure_says_that_the_jacobian_is_wrong():
     result = solve_complementarity(lambda x: x**3 + x - 1, [5, 5], lambda x: np.diag(-3 * x**2 - 1))
     assert not result.success
     assert result.message.startswith("`jac` is wrong")
+
+
+def test_x_keeps_the_shape_of_the_start():
+    target = np.array([[-1.0, 0.5, 2.0], [3.0, -2.0, 5.0]])
+    result = solve_complementarity(
+        lambda X: np.sinh(X - target), np.ones((2, 3)), bounds=(0, [1, 2, 3]), x_scale=[1, 2, 3]
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, target.clip(0, [1, 2, 3]), atol=1e-7)
