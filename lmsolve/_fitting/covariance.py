@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space, svd
 
-from lmsolve._fitting.face import Face, active_face, aligned
+from lmsolve._fitting.face import ActiveFace, active_face, aligned
 from lmsolve._fitting.slopes import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
@@ -93,7 +93,7 @@ def _is_unidentified(factor: Array, unseen: Array) -> Array:
 def _without_idle_constraints(
     region: Region,
     x: Array,
-    face: Face,
+    face: ActiveFace,
     slopes: Slopes,
     gradient: Array,
     misfit: float,

@@ -29,13 +29,13 @@ _FLAT_ZERO, _CURVED_ZERO = 1e-13, 1e-5  # A shorter row of an orthonormal basis 
 _BALANCING_ROUNDS = 20
 
 
-class Face(NamedTuple):
+class ActiveFace(NamedTuple):
     basis: Array  # A column for each direction. The row of a parameter that cannot move is zero.
     tilt: Array  # The relative error of each direction.
     normals: Array  # A row for each active constraint.
 
 
-def active_face(region: Region, x: Array, reach: Array) -> Face:
+def active_face(region: Region, x: Array, reach: Array) -> ActiveFace:
     """`reach` is the change in each variable alone that the data would just notice."""
     least_tilt = 0.0
     if isinstance(region, NonlinearRegion):
@@ -53,7 +53,7 @@ def active_face(region: Region, x: Array, reach: Array) -> Face:
         directions.append(_widened(aligned(along, reach[block]).T, block, n))
         normals.append(_widened(across, block, n))
         tilt += [max(_CURVED_TILT * is_curved, least_tilt) if len(across) else 0.0] * along.shape[1]
-    return Face(np.vstack(directions).T, np.array(tilt), np.vstack(normals))
+    return ActiveFace(np.vstack(directions).T, np.array(tilt), np.vstack(normals))
 
 
 def aligned(basis: Array, reach: Array) -> Array:

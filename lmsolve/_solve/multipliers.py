@@ -24,7 +24,7 @@ _WEAKEST = 1e-4  # A shorter column, beside the longest, is no measure of its va
 _UNPROBED = 1e-5  # A row that the probes change by a smaller share of its terms is constant.
 
 
-class _Rows(NamedTuple):
+class _RowSlacks(NamedTuple):
     rows: sp.csr_array
     above_lower: Array  # The slacks.
     below_upper: Array
@@ -61,25 +61,25 @@ def multipliers(
     return entries
 
 
-def _with_slacks(rows: Any, values: Array, lower: Any, upper: Any) -> _Rows:
-    return _Rows(sp.csr_array(rows), values - lower, upper - values)
+def _with_slacks(rows: Any, values: Array, lower: Any, upper: Any) -> _RowSlacks:
+    return _RowSlacks(sp.csr_array(rows), values - lower, upper - values)
 
 
-def _linear_rows(declared: ConvexSet, x: Array) -> _Rows:
+def _linear_rows(declared: ConvexSet, x: Array) -> _RowSlacks:
     assert isinstance(declared, Box | Linear)
     rows = sp.eye_array(len(x), format="csr")[selected(declared.selections, len(x), declared)]
     rows = sp.csr_array(declared.A) @ rows if isinstance(declared, Linear) else rows
     return _with_slacks(rows, rows @ x, declared.lb, declared.ub)
 
 
-def _rows_of(p: Polyhedron, x: Array) -> list[_Rows]:
+def _rows_of(p: Polyhedron, x: Array) -> list[_RowSlacks]:
     return [
         _with_slacks(sp.eye_array(len(x)), x, p.lb, p.ub),
         _with_slacks(p.rows, p.rows @ x, p.lower, p.upper),
     ]
 
 
-def _smooth_rows(run: Run) -> list[_Rows]:
+def _smooth_rows(run: Run) -> list[_RowSlacks]:
     x, blocks = run.best.x, []
     for each in run.region.constraints.functions if isinstance(run.region, NonlinearRegion) else []:
         values = each(x)
