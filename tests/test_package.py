@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -148,3 +149,13 @@ def test_the_package_declares_just_what_it_imports():
 )
 def test_an_extra_declares_what_its_folder_imports(folder, extra, optional):
     assert third_party(folder) - declared(extra) == optional
+
+
+def test_no_class_name_is_used_twice():
+    counts = Counter(
+        node.name.lstrip("_")
+        for path in (ROOT / "lmsolve").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in counts.items() if count > 1] == []
