@@ -48,11 +48,8 @@ class Feasibility:
             return False
 
         def is_forgiven() -> bool:
-            return bool(
-                (
-                    excess <= EQUALITY_PROMISE * self._margins.sizes(x) * (self._margins.shares < 0)
-                ).all()
-            )
+            sizes = self._margins.sizes(x) * (self._margins.shares < 0)
+            return bool((excess <= EQUALITY_PROMISE * sizes).all())
 
         if not is_forgiven():
             self.settle(x)  # This finds out whether the rows at fault have any room.
