@@ -9,6 +9,9 @@ from lmsolve._regions.oracle import stencil_by_projection
 from lmsolve._types import EPS, Array
 
 _ROUNDS = 5000
+_RESTARTS = 4  # Each begins nearer to both sets, and so with less rounding.
+_STALLED = 64  # Times the rounding: a miss within this that no longer falls is the limit.
+_APART = 1e-9  # Two points are apart if their distance is this share of their size, or more.
 
 
 class DykstraRegion(Region):
@@ -42,7 +45,7 @@ class DykstraRegion(Region):
             miss = x - self._first.project(x + ahead).x
             previous, normal = normal, ahead + miss
             size, rounding = dnrm2(miss), EPS * (dnrm2(v) + dnrm2(normal))
-            if size <= 2 * rounding or last <= size <= 64 * rounding:
+            if size <= 2 * rounding or last <= size <= _STALLED * rounding:
                 return x, abs(float(normal @ miss)), nit
             last = size
             streak = streak + 1 if miss @ (normal - previous) > 0 else 0
@@ -51,7 +54,7 @@ class DykstraRegion(Region):
         return x, np.inf, rounds
 
     def settle(self, x: Array) -> Array:
-        for _ in range(4):
+        for _ in range(_RESTARTS):
             x = self._iterate(x, _ROUNDS)[0]
             if self._first.contains(x):
                 return x
@@ -60,9 +63,10 @@ class DykstraRegion(Region):
                 return nearest
             # Points that are each other's projection are the nearest pair of the two sets.
             back = self._second.project(nearest).x
-            if dnrm2(back - x) < 1e-9 * dnrm2(nearest - x) > 1e-18 * dnrm2(x):
+            distance = dnrm2(nearest - x)
+            if dnrm2(back - x) < _APART * distance and distance > _APART * dnrm2(x):
                 raise InfeasibleError(
-                    f"The set is empty: the Oracle is {dnrm2(nearest - x):.3g} away from the other "
+                    f"The set is empty: the Oracle is {distance:.3g} away from the other "
                     "constraints."
                 )
             x = back

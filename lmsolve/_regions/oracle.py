@@ -13,6 +13,9 @@ from lmsolve._sets.custom import Oracle
 from lmsolve._types import Array
 
 ORACLE_ROUNDING = 1e-13  # A point is a member if an oracle moves it by no more than this, relative.
+_FAR = 64  # A point so many times larger than its projection may leave that outside, by rounding.
+_FAR_STEPS = 1e3  # The least reach of a far probe, which finds chords where the set is narrow.
+_SHORTEST_CHORD = 1e-6  # Of x's size. The direction of a shorter one is blurred by rounding.
 
 
 class OracleRegion(Region):
@@ -28,7 +31,7 @@ class OracleRegion(Region):
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         size = np.abs(finite(v)).max()
         x = ask(self._oracle, "project", v)
-        if size > 64 * np.abs(x).max():  # The rounding of a far v may have left x outside.
+        if size > _FAR * np.abs(x).max():
             x = ask(self._oracle, "project", x)
         return Projection(x)
 
@@ -82,10 +85,10 @@ def distance_to(nearest: Callable[[Array], Array], x: Array) -> float:
 def stencil_by_projection(region: Region, x: Array, steps: Array) -> Stencil:
     """Find probes by projecting near points, and far ones where the set is narrow at x."""
     size = np.abs(x).max()
-    far = max(size, 1e3 * steps.max())
+    far = max(size, _FAR_STEPS * steps.max())
 
     def members(direction: Array, length: float) -> Iterator[Array]:
-        near = max(length, 1e-6 * size)  # The direction of a shorter chord is blurred by rounding.
+        near = max(length, _SHORTEST_CHORD * size)
         for reach in (near, -near, far, -far):
             yield region.project(x + reach * direction).x
 
