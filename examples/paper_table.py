@@ -110,9 +110,9 @@ def main():
     costly_runs = [("ilmm-ep", {}), ("ilmm-ip", {"theta": 0.01}), ("ilmm-ip", {"theta": 0.1})]
     order, n, side = (4, 10, 3) if arguments.quick else (15, 200, 6)
     costly_sets = {
-        f"Spectrahedron of order {order}, in cvxpy": (spectrahedron_problem, order),
-        f"Entropy floor, n = {n}, in cvxpy": (entropy_problem, n),
-        f"Nuclear-norm ball, {side} by {side}, by an Oracle": (nuclear_ball_problem, side),
+        f"Spectrahedron of order {order}, by Clarabel": (spectrahedron_problem, order, "cvxpy"),
+        f"Entropy floor, n = {n}, by Clarabel": (entropy_problem, n, "cvxpy"),
+        f"Nuclear-norm ball, {side} by {side}, by an Oracle": (nuclear_ball_problem, side, "auto"),
     }
     total = seeds * (len(sizes) * len(papers_runs) + len(costly_sets) * len(costly_runs))
     papers_rows, costly_rows = [], []
@@ -122,8 +122,9 @@ def main():
             for nit, _, seconds in medians(papers_problem, size, seeds, papers_runs, progress):
                 row += [f"{nit:g}", f"{seconds:.3g}"]
             papers_rows.append(row)
-        for name, (make, size) in costly_sets.items():
-            found = medians(make, size, seeds, costly_runs, progress)
+        for name, (make, size, backend) in costly_sets.items():
+            runs = [(method, {**options, "projection": backend}) for method, options in costly_runs]
+            found = medians(make, size, seeds, runs, progress)
             for (method, options), (nit, inner, seconds) in zip(costly_runs, found, strict=True):
                 theta = options.get("theta", 0)
                 costly_rows.append(

@@ -29,7 +29,7 @@ _Reading = tuple[Any, str | None, Table | Triangle, Array]
 
 
 class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Linear regression, or an absolute value equation, with coefficients in a convex set.
+    """Linear regression, or an absolute value equation, with constrained coefficients.
 
     With r the residuals and w the sample weights, it minimises
     ``sum(w * f_scale**2 * rho((r / f_scale)**2)) + alpha * sum(coef**2)``.

@@ -34,7 +34,7 @@ def curve_fit(
     constraints: Any = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
-    """Fit ``ydata = f(xdata, *params) + noise``, with the parameters in a convex set.
+    """Fit ``ydata = f(xdata, *params) + noise``, with constraints on the parameters.
 
     The arguments but `constraints` are those of `scipy.optimize.curve_fit`. `f` and `jac` are
     called only inside the set.

@@ -16,6 +16,7 @@ _SMALL, _LARGE = 100, 500  # Variables; a singular value decomposition is free, 
 _LEAST_CURVATURE = 1e-18
 _CURVATURE_SHARE, _LEAST_GUESSED_CURVATURE = 0.01, 1e-8
 _NOISE = 1e-11  # A residual this small, beside its terms, counts as zero.
+_ROUNDINGS = 100  # Of x, which a repair may cost however near v is.
 _FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the point's size.
 
 
@@ -76,7 +77,8 @@ def projection_gap(
     gap = max(slack + inner(rest, reach), 0.0)
     size = distance + math.sqrt(inner(x, x))
     resolution = (
-        inner(rest * is_noise, reach) + (_FULL_ACCURACY * distance + EPS**1.5 * size) * size
+        2 * inner(rest * is_noise, reach)
+        + (_FULL_ACCURACY * distance + _ROUNDINGS * EPS * size) * size
     )
     shortfall = max(gap / (max(program.negligible, resolution) + TINY), unpriced)
     return Proof(gap if unpriced <= 1 else math.inf, resolution, shortfall)

@@ -17,6 +17,7 @@ _MAXITER = 5000
 _CHECK_EVERY = 5
 _HOPED_ITERATIONS = 100
 _MARGIN = 4.0  # It leaves more of its error along the flattest directions than splitting does.
+_EASING, _STIFFENING = 0.8, 1.2  # Of the Lipschitz constant: for each solve, and when it fails.
 _PASSES = 25  # Over x, in an iteration.
 
 
@@ -37,7 +38,7 @@ class ProjectedGradient(Method):
         return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(region, survey.program)
 
     def __init__(self, region: Region) -> None:
-        self._region = region
+        super().__init__(region)
         self._lipschitz, self._certifier = 1.0, Certifier()
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
@@ -47,7 +48,7 @@ class ProjectedGradient(Method):
         # Each point carries its product with the Hessian, so an iteration needs only one.
         p = curved = ahead = curved_ahead = np.zeros(len(gradient))
         momentum = 0
-        self._lipschitz *= 0.8
+        self._lipschitz *= _EASING
         for nit in range(1, _MAXITER + 1):
             while True:
                 stiffness = (self._lipschitz + damping) * metric
@@ -60,7 +61,7 @@ class ProjectedGradient(Method):
                 met, allowed = move @ (curved_new - curved_ahead), move @ pull
                 if not met > allowed + rounding * np.sqrt(allowed):
                     break
-                self._lipschitz *= 1.2 * met / allowed
+                self._lipschitz *= _STIFFENING * met / allowed
             if nit % _CHECK_EVERY == 0:
                 error = curved_new - curved_ahead - pull
                 gap = _MARGIN * first_order_gap(program, error, new, float(new @ curved_new))

@@ -26,7 +26,7 @@ class Vertices(Method):
         return math.inf if survey.region.has_cheap_projection or survey.region.is_conic else 0.0
 
     def __init__(self, region: Region) -> None:
-        self._region = region
+        super().__init__(region)
         self._vertices: list[Array] = []
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:

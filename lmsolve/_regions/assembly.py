@@ -11,7 +11,7 @@ from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.gather import PolyhedronBuilder, enclosure
 from lmsolve._geometry.polyhedron import Polyhedron, whole_space
 from lmsolve._geometry.region import Region
-from lmsolve._geometry.symmetry import with_symmetry_absorbed
+from lmsolve._geometry.symmetry import with_symmetry_absorbed, with_trace_absorbed
 from lmsolve._geometry.whole import whole_block
 from lmsolve._regions.conditional_gradient import LinearOracleRegion
 from lmsolve._regions.dykstra import DykstraRegion
@@ -50,6 +50,7 @@ def region_of(polyhedron: Polyhedron, pieces: list[Piece], maxiter: int | None) 
     polyhedron, blocks = with_symmetry_absorbed(
         polyhedron, [p for p in pieces if isinstance(p, Block)]
     )
+    polyhedron, blocks = with_trace_absorbed(polyhedron, blocks)
     pieces = [*blocks, *(piece for piece in pieces if isinstance(piece, Opaque))]
     uses = polyhedron.constrains + np.bincount(
         np.concatenate([p.variables for p in pieces]), minlength=n

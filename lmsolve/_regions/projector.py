@@ -25,8 +25,9 @@ class Projector:
     n : int
         The number of variables.
     backend : {"auto", "cvxpy", "condg"}
-        "auto" takes an exact projector where there is one. "cvxpy" forces the conic solver, and
-        "condg" the conditional gradient procedure; both stop early when `eps` allows.
+        "auto" takes an exact projector where there is one, and else the quickest method. "cvxpy"
+        forces the conic solver, and "condg" the conditional gradient procedure. Whatever iterates
+        stops early when `eps` allows.
 
     Attributes
     ----------

@@ -54,7 +54,7 @@ def solve_constrained(
     fatol: float | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimise ``0.5 * sum(rho(fun(x)**2))``, or solve ``fun(x) = 0``, over a convex set.
+    """Minimise ``0.5 * sum(rho(fun(x)**2))``, or solve ``fun(x) = 0``, under constraints.
 
     The arguments before `constraints` are those of `scipy.optimize.least_squares`. `fun` and `jac`
     are called only inside the set, difference probes included. The solver is a local one.

@@ -57,6 +57,10 @@ def test_parameters_are_read_at_each_compile_and_values_are_left_alone():
     ("constraints", "route"),
     [
         (lambda x: [cp.abs(x) <= 1], "exact: box"),
+        (
+            lambda x: [cp.reshape(x, (2, 2), order="C") >> 0, x[1] == x[2], x[0] + x[3] == 1],
+            "exact: semidefinite",
+        ),
         (lambda x: [x >= 0, cp.sum(x) == 1], "exact: simplex"),
         (lambda x: [cp.sum(cp.entr(x)) >= 1], "exact: entropy budget"),
         (lambda x: [cp.sum(cp.logistic(x)) <= 1], "conic: cvxpy form with exponential cones"),
