@@ -95,7 +95,9 @@ class Modeller:
     def dead_columns(self) -> Array:
         """Return which variables are free to move, yet have no effect on the residuals."""
         # Rows that hold a variable at zero leave it with the others' rounding.
-        zero = _TIED_ZERO * self.reach.max() if self._run.region.polyhedron.has_rows else 0.0
+        zero = (
+            _TIED_ZERO * max(self.reach.max(), 1.0) if self._run.region.polyhedron.has_rows else 0.0
+        )
         effects = self.norms * (self.reach + (self.reach <= zero))
         if not np.count_nonzero(is_dead := effects <= _DEAD * math.sqrt(2 * self.level)):
             return is_dead

@@ -35,7 +35,7 @@ class BlockActiveSet(Method):
             return math.inf
         costs, sides = survey.factoring, survey.n + len(region.polyhedron.lower)
         p = region.polyhedron
-        if sp.issparse(p.rows) and not (costs.is_dense or p.has_disjoint_rows):
+        if sp.issparse(p.rows) and not (survey.system.factoring.is_dense or p.has_disjoint_rows):
             return math.inf  # PIQP does the same in less time.
         each = costs.factor + _SOLVES * costs.solve + _PASSES * pass_seconds(sides / 2)
         return (

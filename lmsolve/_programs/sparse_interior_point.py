@@ -9,14 +9,16 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import GATHERED
 from lmsolve._linalg.dense import shifted
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._linalg.sparse_qp import solve_sparse_qp
+from lmsolve._linalg.symbolic import saddle_factor_seconds
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame
 
 _ITERATIONS = 15
-_ORDERING_GAIN = 2  # With rows, a minimum-degree order beats the envelope by this at the least.
+_WORTH_ANALYSIS = 1e-3  # Seconds for one factorisation.
 _SET_UP = 1e-3  # Seconds.
 _ON_BOUND = 1e-9  # Of the step's size: a variable this near to a bound that bears a force is on it.
 
@@ -35,8 +37,17 @@ class SparseInteriorPoint(Method):
         sides = survey.n + len(survey.region.polyhedron.lower)
         costs = survey.factoring
         is_tangled = not survey.region.polyhedron.has_disjoint_rows
-        is_irregular = is_tangled and not survey.system.factoring.is_dense
-        factor = costs.scalar_factor / (_ORDERING_GAIN if is_irregular else 1)
+        factor, system, rows = costs.scalar_factor, survey.system, survey.region.polyhedron.rows
+        if (
+            factor > _WORTH_ANALYSIS
+            and is_tangled
+            and isinstance(system, SparseSystem)
+            and sp.issparse(rows)
+        ):
+            # On irregular rows, the envelope can overstate the fill a hundredfold.
+            core, border = system.parts
+            rows = rows if border is None else sp.vstack([rows, border])
+            factor = min(factor, saddle_factor_seconds(core, rows))
         # It always starts cold, which counts against it where a warm method applies as well.
         count = _ITERATIONS if is_tangled else 2 * _ITERATIONS
         return _SET_UP + costs.form + count * (factor + 100 * GATHERED * sides)
