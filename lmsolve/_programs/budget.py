@@ -12,6 +12,7 @@ _SIGNIFICANT = 5e-3  # Seconds. Until a method has spent these, it solves to ful
 _FEW_VARIABLES = 30  # With no more than these, it always does.
 _RESOLUTION = 2e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
+_FORESIGHT = 30.0  # Times the work so far, beyond which its rate foretells nothing.
 _NEXT_LOOK = 1.2
 
 
@@ -32,7 +33,7 @@ class Budget:
         self._trial = trial
         self._times: list[float] = []
         self._shortfalls: list[float] = []  # Their logarithms.
-        self.spent = 0.0
+        self.spent, self._is_behind = 0.0, False
 
     @cached_property
     def _cost(self) -> float:
@@ -76,7 +77,10 @@ class Budget:
         now = min(self._shortfalls[last:])
         fall = fmean(self._shortfalls[first:last]) - now
         left = now / fall * 0.5 * self.spent if fall > 0 else math.inf
-        if max(left if now else 0.0, 0.5 * self.spent) > self._rival:
+        left = min(left, _FORESIGHT * self.spent)
+        was_behind = self._is_behind
+        self._is_behind = max(left if now else 0.0, 0.5 * self.spent) > self._rival
+        if self._is_behind and was_behind:  # One look can be misled by a jump in the gap.
             raise Overrun(self.spent + left)
 
     def _coarse(self, decrease: float) -> float:

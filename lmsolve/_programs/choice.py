@@ -33,6 +33,7 @@ METHODS: tuple[type[Method], ...] = (
     ConicInteriorPoint,
 )
 _QUICK = 4e-3  # Seconds. A method that is so quick is taken without asking the later ones.
+_LAST_STEP = 1e-6  # A program that asks for less accuracy than this has others to follow it.
 _MOST_FAILURES = 5  # In a row, after which a method goes to the back.
 _DEMOTION, _HOPELESS = 2.0, 30.0  # After an overrun, limits on an estimate beside the rival's.
 
@@ -68,6 +69,8 @@ class Minimiser:
         free = self._free.seconds(program)
         while left := [c for c in self._ranking if c not in failed] if failed else self._ranking:
             first, rival = left[0], left[1].seconds if len(left) > 1 else math.inf
+            if first.spent and len(left) > 1 and _LAST_STEP < program.accuracy < math.inf:
+                rival *= left[1].kind.repeats
             if free < first.seconds:
                 if (step := self._free.attempt(program, damping)) is not None:
                     return step

@@ -28,6 +28,8 @@ _ROW = 1e-6  # Seconds for each row of the form in an iteration, with our checks
 
 
 class ConicInteriorPoint(Method):
+    repeats = 3.0
+
     @staticmethod
     def estimate(survey: Survey) -> float:
         region, costs = survey.region, survey.factoring

@@ -76,7 +76,8 @@ class FreeTry:
 
     def learn(self, program: Program, step: Step) -> None:
         """Try again only after a step that no constraint held back, or that nears a root."""
-        if self._was_tried:
+        m, n = program.system.jacobian.shape
+        if self._was_tried or (self._may_try and m != n):
             cost = 0.5 * (program.residual @ program.residual)
             nears_root = self._may_project and step.decrease > _ROOT_SHARE * cost
             self._is_hopeful = step.normal is None or nears_root

@@ -62,6 +62,7 @@ class Method(ABC):
     route: str  # As the result's `route` shows it.
     needs_factors = True  # If so, it is given `system.direct`, which has `hessian` and `parts`.
     trial_share = 0.05  # Of its rival's time, after which its rate of convergence is believed.
+    repeats = 1.0  # What the rest of a nonlinear solve would cost it, in solves from cold.
     patience = 1.0  # Times its rival's time, which it may foresee for itself and still go on.
 
     def __init__(self, region: Region) -> None:

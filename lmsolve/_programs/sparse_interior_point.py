@@ -25,6 +25,7 @@ _ON_BOUND = 1e-9  # Of the step's size: a variable this near to a bound that bea
 
 class SparseInteriorPoint(Method):
     route = "interior point (PIQP)"
+    repeats = 3.0
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)
