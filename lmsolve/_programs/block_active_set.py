@@ -63,7 +63,8 @@ class BlockActiveSet(Method):
         )
         if found is None:
             found, nit, gap = self._from_interior(program, damping, sides, exchange)
-        if gap > budget.wanted(-float(program.gradient @ found.p)) and budget.has_rival:
+        decrease = -float(program.gradient @ found.p)
+        if gap > max(budget.wanted(decrease), budget.finest(0.5 * decrease)) and budget.has_rival:
             raise BackendError("The interior-point method stalled.")
         self._undamped_solve = None if damping else found.solve
         self._active, nit = found.active, nit + exchange.nit
@@ -81,7 +82,8 @@ class BlockActiveSet(Method):
             few = min(0.15 * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
             is_steady = np.count_nonzero(point.active != guess) <= few
             guess, is_near = point.active, is_steady and point.gap <= wanted * point.decrease
-            if is_near and self._active is None and point.decrease > 1e8 * program.negligible:
+            is_early = self._active is None and point.decrease > 1e8 * program.negligible
+            if is_near and is_early and wanted <= program.accuracy:
                 break  # The next model will differ, so settle the face there.
             if is_done or is_near:
                 if (found := exchange.settle(guess, point.p)) is not None:

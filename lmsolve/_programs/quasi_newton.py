@@ -67,13 +67,14 @@ class ProjectedQuasiNewton(Method):
                     break
                 budget.spend(seconds, recent if is_best else gap, decreases[-1])
             end = box.cut(whole := p - along(self._memory.times(reduced)))
-            if not inner(slope, move := end - p) < 0:
+            if not _descends(slope, move := end - p, rounding):
+                # Only the projected gradient can show that there is no way down.
                 self._memory.forget()
-                move = (end := box.project(p - self._memory.times(slope))) - p
-            fall, size = -inner(slope, move), inner(move, move)
-            if not (error > rounding and fall > math.sqrt(rounding * size)):
+                move = (end := box.project(p - slope)) - p
+            if not (error > rounding and _descends(slope, move, rounding)):
                 gap = 0.0
                 break
+            fall, size = -inner(slope, move), inner(move, move)
             curved = system.curve(move) + damping * move if damping else system.curve(move)
             curvature = inner(move, curved)
             length = fall / (curvature + TINY)
@@ -101,6 +102,10 @@ class ProjectedQuasiNewton(Method):
         window = max(int(_WINDOW * self._iterations), _LEAST_WINDOW)
         seen = min(window, len(decreases) - 1)
         return (decreases[-1] - decreases[-1 - seen]) * window / seen
+
+
+def _descends(slope: Array, move: Array, rounding: float) -> bool:
+    return -inner(slope, move) > math.sqrt(rounding * inner(move, move))
 
 
 def _iteration_seconds(program: Program) -> float:

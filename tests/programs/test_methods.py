@@ -112,3 +112,13 @@ def test_the_compact_form_is_the_bfgs_update_of_the_last_ten_pairs(seed, count):
         turn = np.eye(30) - np.outer(s, y) / (s @ y)
         expected = turn @ expected @ turn.T + np.outer(s, s) / (s @ y)
     assert memory.times(slope) == pytest.approx(expected @ slope)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_l_bfgs_does_not_stop_short_on_nearly_equal_columns(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    A = rng.random((100, 150))
+    b = A @ rng.normal(0.3, 0.6, 150) + 0.5 * rng.standard_normal(100)
+    monkeypatch.setattr(choice, "METHODS", (choice.ProjectedQuasiNewton,))
+    result = linear_fit(A, b, lm.NonNegative())
+    assert result.cost == pytest.approx(0.5 * nnls(A, b)[1] ** 2, rel=1e-6)
