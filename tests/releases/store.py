@@ -11,6 +11,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import NonlinearConstraint
 
 import lmsolve as lm
 
@@ -30,6 +31,14 @@ def onto_disc(v):
 
 def few_jumps(x):
     return [cp.tv(x) <= 1]
+
+
+def squared_length(x):
+    return x @ x
+
+
+def two_wells(x):
+    return [x[0] ** 2 - 1, 0.1 * (x[0] - 2), x[1] - 3]
 
 
 def sets():
@@ -58,6 +67,19 @@ def objects():
         "result": lm.solve_constrained(lambda x: x - V, np.zeros(4), constraints=lm.Simplex()),
         "Fit": lm.fit(decay, T, Y, constraints=lm.NonNegative()),
         "CAVERegressor": lm.CAVERegressor(lm.Simplex()).fit(X, Y),
+        # From version 2 on.
+        "Fits": lm.fit_many(decay, T, [Y, 2 * Y], bounds=(0, [3, 1])),
+        "named selection": lm.Box(0, 0.5).on(["rate"]),
+        "result with multipliers and minima": lm.solve_constrained(
+            two_wells,
+            [0.5, 0.0],
+            bounds=(-2, 2),
+            constraints=lm.Linear([1, 1], ub=10),
+            options={"multipliers": True, "starts": 8},
+        ),
+        "CAVERegressor on a sphere": lm.CAVERegressor(
+            NonlinearConstraint(squared_length, 1, 1)
+        ).fit(X, Y),
     }
 
 
