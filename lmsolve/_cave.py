@@ -13,7 +13,7 @@ from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import as_dense, row_sizes
 from lmsolve._methods.reflections import reflected_start
 from lmsolve._regions.compile import compile_region
-from lmsolve._sets.normalise import split_sets
+from lmsolve._sets.normalise import listed, split_sets
 from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import bounds_arrays
 from lmsolve._status import Status
@@ -82,7 +82,7 @@ def solve_cave(
     start = np.zeros(n) if x0 is None else real_vector(x0, "x0")
     if len(start) != n:
         raise ValueError(f"`x0` has {len(start)} entries, but `A` has {n} columns.")
-    solve = partial(_solved, equation, constraints)
+    solve = partial(_solved, equation, constraints := listed(constraints))
     if not _may_search(equation, solver_arguments) or split_sets(constraints)[1]:
         return solve(start, solver_arguments)
     first = solve(start, solver_arguments | {"max_nfev": _NFEV_BEFORE_SEARCH})

@@ -27,3 +27,7 @@ class StartError(ValueError):
 
 class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than the process can have."""
+
+
+class UnitError(ValueError):
+    """A quantity cannot be converted to the unit of what it is compared with."""

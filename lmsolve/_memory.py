@@ -1,6 +1,5 @@
 """Refuse what cannot fit in memory, before it is allocated."""
 
-import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,15 +31,17 @@ def require(needed: float, what: str, remedy: str) -> None:
 def available_bytes() -> int:
     """Return how much more this process can allocate, under each limit that applies to it."""
     machine = psutil.virtual_memory().total - psutil.Process().memory_info().rss
-    return int(max(0, min(machine, _address_space_left(), *_left_in_control_groups())))
+    return int(max(0, min(machine, *_left_under_limits(), *_left_in_control_groups())))
 
 
-def _address_space_left() -> float:
-    if sys.platform != "linux":  # The others have no such limit, or do not enforce it.
-        return math.inf
+def _left_under_limits() -> Iterator[int]:
+    """Yield what is left of the address space and of the data segment, where they are limited."""
+    if sys.platform != "linux":  # The others have no such limits, or do not enforce them.
+        return
     process = psutil.Process()
-    limit = process.rlimit(psutil.RLIMIT_AS)[0]
-    return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
+    for resource, used in (psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data"):
+        if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+            yield limit - getattr(process.memory_info(), used)
 
 
 def _left_in_control_groups() -> Iterator[int]:

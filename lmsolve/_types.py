@@ -19,6 +19,11 @@ def sizes_or_one(x: Array) -> Array:
     return np.abs(x) + (x == 0)
 
 
+def irregular(n: int) -> Array:
+    """Return a fixed vector, with entries up to 1, that shares no structure with a matrix."""
+    return np.sin(np.arange(1.0, n + 1) ** 2)
+
+
 def inner(a: Array, b: Array) -> float:
     """Return ``a @ b`` without waking the BLAS's threads, which cost more than they save here."""
     return float(a.dot(b) if len(a) < 8192 else np.einsum("i,i->", a, b))

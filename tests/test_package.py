@@ -35,7 +35,7 @@ LAYERS = [
     ["_shapes"],
     ["_linalg"],
     ["_sets"],
-    ["_checks", "_memory"],
+    ["_checks", "_memory", "_units"],
     ["_errors", "_status", "_types"],
 ]
 # Slow to import, or optional. The estimator is there because it stands on scikit-learn.

@@ -14,6 +14,7 @@ from lmsolve._batch.lazy import fit_lazily, is_lazy
 from lmsolve._batch.result import Fits
 from lmsolve._checks import warn
 from lmsolve._fitting.parameters import parameter_names
+from lmsolve._fitting.quantities import in_unit_of_data
 from lmsolve._sets.base import flag
 from lmsolve._sets.names import with_positions
 
@@ -96,6 +97,7 @@ def fit_many(
         raise TypeError(f"`f` must be a function of xdata and the parameters, not {f!r}.")
     if not (n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)):
         raise ValueError(f"`n_jobs` must be None, a count, or -1 for all cores, not {n_jobs!r}.")
+    f, jac, ydata, sigma = in_unit_of_data(f, jac, ydata, sigma)
     progress, ydata = flag(progress, "progress"), arguments.numbers(ydata, "ydata")
     if ydata.ndim == 0 or ydata.shape[-1] == 0:
         raise ValueError(f"`ydata` must have points along its last axis, not shape {ydata.shape}.")

@@ -10,7 +10,7 @@ import numpy as np
 from lmsolve._batch.job import Job
 from lmsolve._batch.lazy import is_lazy
 from lmsolve._checks import real_copy
-from lmsolve._errors import InfeasibleError
+from lmsolve._errors import InfeasibleError, UnitError
 from lmsolve._fitting.data import Residuals, checked_data
 from lmsolve._fitting.parameters import names_to_fit, start_and_bounds
 from lmsolve._sets.names import positions_of
@@ -30,6 +30,8 @@ def numbers(given: Any, name: str) -> Any:
         if np.isnan(given.shape).any():
             raise ValueError(f"`{name}` has chunks of unknown size; call `compute_chunk_sizes()`.")
     elif not np.ma.isMaskedArray(given):
+        if isinstance(given, list | tuple):
+            given = [each.compute() if is_lazy(each) else each for each in given]
         has_masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
         try:
             given = np.ma.array(given) if has_masks else np.asarray(given)
@@ -79,7 +81,7 @@ def rehearse(job: Job, ydata: Any, starts: Any, sigma: Any) -> None:
     if starts.size and not is_lazy(starts):
         first = real_copy(starts[(0,) * (starts.ndim - 1)], "p0")
         start = first if starts.ndim == 1 else np.where(np.isfinite(first), first, start)
-    may_omit = job.nan_policy == "omit" or np.ma.isMaskedArray(ydata)
+    may_omit = job.nan_policy == "omit" or np.ma.isMaskedArray(ydata) or is_lazy(ydata)
     if sigma is not None and (sigma.ndim > 1 or is_lazy(sigma) or (sigma.ndim and may_omit)):
         sigma = np.ones((), sigma.dtype) * (1 + 1j if sigma.dtype.kind == "c" else 1)
 
@@ -100,6 +102,8 @@ def rehearse(job: Job, ydata: Any, starts: Any, sigma: Any) -> None:
         try:
             with np.errstate(all="ignore"):
                 values = job.single_f(data.x, *start)
+        except UnitError:
+            raise
         except Exception:  # That may be the first series' fault alone.
             return
         Residuals(lambda *_: values, data)(start)

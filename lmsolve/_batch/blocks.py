@@ -37,7 +37,10 @@ def fit_arrays(
     blocks = _blocks(ydata, starts, sigma, size)
     outcomes: Iterable[Outcome]
     if workers > 1:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
+        try:
+            parallel = joblib.Parallel(n_jobs, return_as="generator")
+        except ValueError:  # This back end can only return them all at the end.
+            parallel = joblib.Parallel(n_jobs)
         outcomes = parallel(joblib.delayed(job.fit_block)(block) for block in blocks)
     else:
         outcomes = (job.fit_block(block, advance) for block in blocks)

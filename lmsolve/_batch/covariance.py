@@ -5,6 +5,7 @@ import numpy as np
 from lmsolve._batch.descent import Descents
 from lmsolve._batch.stacks import diagonals, dots, inverses, outers
 from lmsolve._fitting.covariance import LEAST_MISFIT, NOTICED
+from lmsolve._fitting.sandwich import sandwich
 from lmsolve._types import Array
 
 # The Jacobian's relative error, as inversion magnifies it. The standard errors are about this
@@ -44,9 +45,14 @@ def covariances(descents: Descents, absolute_sigma: bool) -> tuple[Array, Array,
     whole, left = directions[touching], directions[touching] @ along
     is_held[touching] = dots(left, left) <= _PARALLEL * dots(whole, whole)
     directions[is_held] = 0.0
+    if (loss := objectives.loss) is not None:
+        points = descents.x[fits], descents.values, descents.steps[fits]
+        for part, f, columns, lengths in objectives.jacobians(fits, *points):
+            jacobian = np.nan_to_num(columns.mT / (lengths * norms[part])[:, None])
+            inverse[part] = sandwich(jacobian, inverse[part], f, loss, dof[part])
+    elif not absolute_sigma:
+        inverse *= (misfit**2 / dof)[:, None, None]
     covariance = directions @ inverse @ directions.mT
-    if not absolute_sigma:
-        covariance *= (misfit**2 / dof)[:, None, None]
     diagonals(covariance)[is_held] = np.nan
     return fits, covariance, dof
 

@@ -8,7 +8,7 @@ import numpy as np
 from lmsolve._batch.objective import Objectives
 from lmsolve._batch.stacks import diagonals, dots, times
 from lmsolve._methods import trust_rules as rules
-from lmsolve._methods.damping import HEAVY
+from lmsolve._methods.saddles import moves_from_a_start
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
 
@@ -49,6 +49,7 @@ class Descents:
         self._ftol, self._xtol = ftol, xtol
         fits = self._linearise(np.isfinite(self.cost).nonzero()[0])
         self._first_trust(fits)
+        first_cost = self.cost.copy()
         for _ in range(int(min(_MOST_ITERATIONS, max_nfev - 1))):
             if not len(fits):
                 break
@@ -69,6 +70,8 @@ class Descents:
             self.values[moved] = values[is_taken]
             self._adapt_steps(moved := fits[is_open & is_taken])
             fits = np.union1d(self._linearise(moved), fits[is_open & ~is_taken])
+        has_stayed = (self.status > 0) & (self.cost > (1 - _BLUR) * first_cost)
+        self._give_up_saddles(has_stayed.nonzero()[0])
         if self.objectives.loss is not None:  # The covariance wants the loss's own curvature.
             self._caution[:] = 0.0
             self._linearise((self.status > 0).nonzero()[0])
@@ -80,6 +83,13 @@ class Descents:
         if np.count_nonzero(basis) == basis.shape[1]:
             return sizes[:, self.domain.free]
         return (sizes[:, :, None] * np.where(basis > 0, 1 / basis, 0.0)).max(axis=1)
+
+    def _give_up_saddles(self, fits: Array) -> None:
+        """A start that is stationary may be a maximum, which the single solver can leave."""
+        for move in moves_from_a_start(len(self.domain.free)) if len(fits) else ():
+            x = self.domain.project(self.x[fits] + move * self.sizes(fits) @ self.domain.basis.T)
+            is_lower = self.objectives.evaluate(fits, x)[1] < (1 - _BLUR) * self.cost[fits]
+            self.status[fits[is_lower]] = Status.FAILED
 
     def _linearise(self, fits: Array) -> Array:
         """Return the fits whose derivatives are finite."""
@@ -174,7 +184,9 @@ class Descents:
             [ratio < rules.POOR, ratio > rules.GOOD], [shrunk, grown], radius
         )
         # A damped step says little of the directions that it left out, so ease off by stages.
-        least = np.where((damping > HEAVY) & (miss >= rules.EXACT), rules.EASING * damping, 0.0)
+        least = np.where(
+            (damping > rules.HEAVY) & (miss >= rules.EXACT), rules.EASING * damping, 0.0
+        )
         self._damping[fits] = np.maximum(self._damping_for(fits, length, curvature), least)
         # A damped step with nothing to offer may be at the minimum. Only an undamped one can tell.
         noise = _ROUNDING * self.magnitude[fits] * np.sqrt(self.cost[fits])

@@ -20,6 +20,7 @@ from lmsolve._fitting.data import checked_data, model_input
 from lmsolve._fitting.estimate import Estimate, estimate
 from lmsolve._methods.stopping import FTOL, XTOL
 from lmsolve._solve.arguments import robust_loss
+from lmsolve._solve.methods import bounds_for
 from lmsolve._status import Status
 from lmsolve._types import Array
 
@@ -64,7 +65,7 @@ class Job:
             raise ValueError("`ydata` contains NaN; pass `nan_policy='omit'` to drop those points.")
         records, reason = failures(len(block.y), len(self.names)), ""
         with np.errstate(all="ignore"):  # A model may overflow for one series, which then fails.
-            if domain := self._domain():
+            if domain := self._domain(block.starts):
                 self._together(domain, block, records)
             advance(int(np.count_nonzero(records["status"] > 0)))
             for k in (records["status"] <= 0).nonzero()[0].tolist():
@@ -97,7 +98,7 @@ class Job:
         record["dof"], record["status"] = found.dof, found.result.status
         return ""
 
-    def _domain(self) -> Domain | None:
+    def _domain(self, starts: Array) -> Domain | None:
         """Return the set for the vectorised loop, or None if that loop cannot take this job."""
         given = {name: value for name, value in self.settings.items() if value is not None}
         is_plain = (
@@ -109,7 +110,8 @@ class Job:
         )
         if not is_plain:
             return None
-        return domain_of(self.constraints, len(self.names), self.box)
+        box = bounds_for(self.method, self.constraints, self.box, starts)
+        return domain_of(self.constraints, len(self.names), box)
 
     def _together(self, domain: Domain, block: SeriesBlock, records: Array) -> None:
         """Fill in the records of the fits that the vectorised loop can vouch for."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmsolve._types import Array
+from lmsolve._units import unit_of
 
 _AGREEMENT = 1e-11  # Of the largest value. NumPy's loops round differently for arrays and numbers.
 
@@ -29,7 +30,7 @@ class BatchModel:
         self._vectorized = vectorized
         # A pandas or xarray column does not broadcast with the parameters, but its values do.
         is_labelled = vectorized is None and getattr(xdata, "ndim", 0) == 1
-        self._table = np.asarray(xdata) if is_labelled else xdata
+        self._table = np.asarray(xdata) if is_labelled and unit_of(xdata) is None else xdata
 
     def __call__(self, points: Array, *, is_checked: bool = False) -> Array:
         """Return the values at each point: NaN if the point is, or if the function fails there."""
@@ -79,7 +80,7 @@ class BatchModel:
         try:
             output = self._function(xdata, *params)
             values = np.asarray(output).astype(self._dtype, casting="safe", copy=False)
-            if np.ma.is_masked(output):
+            if np.ma.is_masked(output) or unit_of(output) is not None:
                 return None
             return values if values.shape == shape else np.broadcast_to(values, shape)
         except Exception:

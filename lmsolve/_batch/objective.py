@@ -59,9 +59,25 @@ class Objectives:
         Under a robust loss, each residual keeps at least the share `caution` of the curvature that
         reweighted least squares would give it.
         """
-        free = self.domain.free
-        count, n = len(fits), len(free)
+        count, n = len(fits), len(self.domain.free)
         hessian, gradient = np.empty((count, n, n)), np.empty((count, n))
+        for part, f, columns, lengths in self.jacobians(fits, x, values, steps):
+            if self.loss is not None:
+                slope, curvature = self.loss.weights(f)
+                least = np.maximum(caution[part, None] * slope, EPS)
+                roots = np.sqrt(np.maximum(curvature, least))
+                columns *= roots[:, None]
+                f *= slope / roots
+            hessian[part] = columns @ columns.mT / outers(lengths)
+            gradient[part] = (columns @ f[..., None])[..., 0] / lengths
+        return hessian, gradient
+
+    def jacobians(
+        self, fits: Array, x: Array, values: Array, steps: Array
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield slices of the fits, with their residuals, their columns, and each one's divisor."""
+        free = self.domain.free
+        n, lengths = len(free), np.ones(steps.shape)
         if self._jacobian is None:
             base, probes = self.domain.probes(x, steps)
             lengths = probes[:, np.arange(n), free] - base[:, free]
@@ -78,17 +94,7 @@ class Objectives:
             else:
                 given = self._jacobian(x[part], is_checked=part.start == 0) @ self.domain.basis
                 columns = np.ascontiguousarray(given.transpose(2, 0, 1)).view(float)
-            columns = self._weighted(rows, columns).transpose(1, 0, 2)
-            if self.loss is not None:
-                slope, curvature = self.loss.weights(f)
-                least = np.maximum(caution[part, None] * slope, EPS)
-                roots = np.sqrt(np.maximum(curvature, least))
-                columns *= roots[:, None]
-                f *= slope / roots
-            hessian[part], gradient[part] = columns @ columns.mT, (columns @ f[..., None])[..., 0]
-        if self._jacobian is None:
-            return hessian / outers(lengths), gradient / lengths
-        return hessian, gradient
+            yield part, f, self._weighted(rows, columns).transpose(1, 0, 2), lengths[part]
 
     def difference_errors(self, fits: Array, x: Array, values: Array, steps: Array) -> Array:
         """Estimate the norm of the error in one difference, from noise and curvature together.

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.sum import Sum
 
-from lmsolve._linalg.dense import as_array
-from lmsolve._types import Array
+from lmsolve._cvxpy.constants import applied, dense, dense_value, value_of
+from lmsolve._types import EPS, Array
 
 # Atoms that only rearrange their arguments' entries, by their names in cvxpy.
 _REARRANGING = {
@@ -17,6 +17,9 @@ _REARRANGING = {
     *("Vstack", "Hstack", "Concatenate", "upper_tri", "diag_mat", "diag_vec"),
 }
 _MOST_PROBED = 1_000_000  # Entries of the matrix of an atom that is read by trying unit vectors.
+# Rows that repeat so often, and then hold so many entries, are better stated by an auxiliary.
+_MOST_REPEATS, _MOST_REPEATED = 30, 1_000_000
+_CANCELLED = 16 * EPS  # Of its terms: a sum that is smaller is taken to be 0.
 
 
 class Unrecognised(Exception):
@@ -30,18 +33,35 @@ class Affine(NamedTuple):
     offset: Array
 
     def take(self, rows: Array, factors: Array | float = 1.0) -> "Affine":
+        stored = np.diff(self.matrix.indptr)[rows].sum()
+        if stored > max(_MOST_REPEATS * max(self.matrix.nnz, rows.size), _MOST_REPEATED):
+            raise Unrecognised
         matrix, factors = self.matrix[rows.ravel()], (factors + np.zeros(rows.shape)).ravel()
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
         return Affine(matrix, factors * self.offset[rows.ravel()])
 
     def plus(self, other: "Affine") -> "Affine":
+        offset = _unless_cancelled(self.offset + other.offset, np.abs(self.offset))
         if not other.matrix.nnz:
-            return Affine(self.matrix, self.offset + other.offset)
-        return Affine(self.matrix + other.matrix, self.offset + other.offset)
+            return Affine(self.matrix, offset)
+        return Affine(_unless_cancelled(self.matrix + other.matrix, abs(self.matrix)), offset)
 
     def after(self, outer: Any) -> "Affine":
         outer = sp.csr_array(outer)
-        return Affine(outer @ self.matrix, outer @ self.offset)
+        matrix, offset = outer @ self.matrix, outer @ self.offset
+        if np.bincount(self.matrix.indices).max(initial=0) > 1:
+            matrix = _unless_cancelled(matrix, abs(outer) @ abs(self.matrix))
+        if self.offset.any():
+            offset = _unless_cancelled(offset, abs(outer) @ np.abs(self.offset))
+        return Affine(matrix, offset)
+
+
+def _unless_cancelled(sums: Any, terms: Any) -> Any:
+    """In ``sum(x - mean(x)) == 0``, the rounding errors would else be all that the row says."""
+    if not sp.issparse(sums):
+        return np.where(np.abs(sums) < _CANCELLED * terms, 0.0, sums)
+    is_cancelled = abs(sums) < _CANCELLED * terms
+    return sums - sums.multiply(is_cancelled) if is_cancelled.nnz else sums
 
 
 def stacked(parts: list[Affine]) -> Affine:
@@ -73,8 +93,8 @@ class AffineReader:
         return self._known[id(node)]
 
     def _evaluated(self, node: Any) -> Affine:
-        if not node.variables():
-            return Affine(sp.csr_array((node.size, self._width)), _value(node).ravel())
+        if node.is_constant():
+            return Affine(sp.csr_array((node.size, self._width)), dense_value(node).ravel())
         if isinstance(node, cp.Variable):
             first = self._ends[node.id] - node.size
             matrix = sp.eye_array(node.size, self._width, k=first, format="csr")
@@ -97,10 +117,13 @@ class AffineReader:
             groups = np.broadcast_to(np.arange(node.size).reshape(kept), shape)
             return self._of(arguments[0]).after(_sums(groups))
         if name == "Trace" and arguments[0].ndim == 2:
-            return self._of(arguments[0]).after(np.eye(arguments[0].shape[0]).reshape(1, -1))
+            diagonal = np.arange(0, arguments[0].size, arguments[0].shape[0] + 1)
+            return self._of(arguments[0]).take(diagonal).after(np.ones((1, len(diagonal))))
         if name in ("multiply", "DivExpression"):
-            constant, other = sorted(arguments, key=lambda argument: bool(argument.variables()))
-            factors = _value(constant) if name == "multiply" else 1 / _value(constant)
+            other, constant = arguments if arguments[1].is_constant() else arguments[::-1]
+            if not constant.is_constant():
+                raise Unrecognised
+            factors = dense_value(constant) if name == "multiply" else 1 / dense_value(constant)
             return self._broadcast(other, node.shape, np.broadcast_to(factors, node.shape))
         if name == "MulExpression" and max(argument.ndim for argument in arguments) <= 2:
             return self._product(*arguments)
@@ -119,13 +142,15 @@ class AffineReader:
             np.arange(first, first + argument.size, dtype=float).reshape(argument.shape)
             for first, argument in zip(firsts, node.args, strict=False)
         ]
-        places = np.ravel(_dense(node.numeric(numbers))).astype(np.intp)
+        places = np.ravel(dense(applied(node, numbers))).astype(np.intp)
+        if len(places) != node.size:
+            raise Unrecognised
         return stacked([self._of(part) for part in node.args]).take(places - 1, places > 0)
 
     def _product(self, left: Any, right: Any) -> Affine:
-        if left.variables() and right.variables():
+        if not (left.is_constant() or right.is_constant()):
             raise Unrecognised
-        if right.variables():
+        if left.is_constant():
             factor, copies = _matrix(left, (1, -1)), right.shape[1] if right.ndim == 2 else 1
             return self._of(right).after(
                 sp.kron(factor, sp.eye_array(copies)) if copies > 1 else factor
@@ -135,14 +160,14 @@ class AffineReader:
 
     def _probed(self, node: Any) -> Affine:
         """Any other atom is linear in its one argument that varies."""
-        varying = [k for k, argument in enumerate(node.args) if argument.variables()]
+        varying = [k for k, argument in enumerate(node.args) if not argument.is_constant()]
         if len(varying) > 1 or node.size * node.args[varying[0]].size > _MOST_PROBED:
             raise Unrecognised
         argument, rows = node.args[varying[0]], []
-        values = [np.zeros(a.shape) if a is argument else _value(a) for a in node.args]
+        values = [np.zeros(a.shape) if a is argument else dense_value(a) for a in node.args]
         for k in range(argument.size):
             values[varying[0]] = np.eye(1, argument.size, k).reshape(argument.shape)
-            rows.append(np.ravel(_dense(node.numeric(values))))
+            rows.append(np.ravel(dense(applied(node, values))))
         return self._of(argument).after(np.array(rows).T)
 
 
@@ -151,17 +176,6 @@ def _sums(groups: Array) -> sp.csr_array:
     return sp.csr_array((np.ones(groups.size), (groups.ravel(), np.arange(groups.size))))
 
 
-def _dense(value: Any) -> Array:
-    return np.asarray(as_array(value) if sp.issparse(value) else value, dtype=float)
-
-
-def _value(constant: Any) -> Array:
-    return _dense(constant.value).reshape(constant.shape)
-
-
 def _matrix(constant: Any, vector_shape: tuple[int, int]) -> sp.csr_array:
-    if constant.ndim == 2 and sp.issparse(constant.value):
-        return sp.csr_array(constant.value, dtype=float)
-    return sp.csr_array(
-        _value(constant).reshape(constant.shape if constant.ndim == 2 else vector_shape)
-    )
+    value = value_of(constant)
+    return sp.csr_array(value if constant.ndim == 2 else value.reshape(vector_shape), dtype=float)

@@ -12,12 +12,16 @@ from cvxpy.atoms.elementwise.power import Power
 
 from lmsolve._cvxpy.affine import Unrecognised
 from lmsolve._cvxpy.canonical import flat
+from lmsolve._cvxpy.constants import dense, dense_value, value_of
 from lmsolve._cvxpy.rules import eigenvalue, homogeneous, norms, separable, squares
 from lmsolve._cvxpy.terms import Rule, Term
 from lmsolve._shapes.largest_sum import LargestSum
 from lmsolve._shapes.matrix_balls import NuclearBall, SpectralBall
 from lmsolve._shapes.separable import NegativeEntropy, NegativeLog, SumOfExponentials
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, Array, Matrix
+
+_MOST_DECOMPOSED = 1000  # The order of a sparse quadratic form that may be made dense.
+_SEMIDEFINITE = 1e-9  # An eigenvalue may be negative by this share of the greatest.
 
 
 def linearised(expression: Any, terms: list[Term]) -> Any:
@@ -63,10 +67,10 @@ def _simplified(atom: Any) -> Any:
 
 
 def _as_entropy(divergence: Any) -> Any:
-    x, prior = divergence.args
-    if not (np.asarray(prior.value) > 0).all():
+    x, prior = divergence.args[0], dense_value(divergence.args[1])
+    if not (prior > 0).all():
         raise Unrecognised
-    relative = -cp.entr(x) - cp.multiply(np.log(prior.value), x)
+    relative = -cp.entr(x) - cp.multiply(np.log(prior), x)
     return relative - x + prior if isinstance(divergence, cp.kl_div) else relative
 
 
@@ -112,25 +116,36 @@ def _square(atom: Any, term: Maker) -> Any:
 
 
 def _sum_of_squares(atom: Any, term: Maker) -> Any:
-    divisor = float(np.asarray(atom.args[1].value).item())
+    divisor = float(dense_value(atom.args[1]).item())
     if not divisor > 0:
         raise Unrecognised
     return term(squares, _along_axis(atom)) / divisor
 
 
 def _quadratic_form(atom: Any, term: Maker) -> Any:
-    matrix, sign = atom.args[1].value, 1.0 if atom.is_atom_convex() else -1.0
-    matrix = sign * (matrix.toarray() if sp.issparse(matrix) else np.atleast_2d(matrix))
-    # Judged against its diagonal, each variable may have its own units.
-    units = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
-    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        root = sp.diags_array(np.sqrt(np.abs(matrix.diagonal())), format="csc")
-    else:
-        values, vectors = np.linalg.eigh(matrix / units / units[:, None])
-        kept = values > len(values) * EPS * values[-1]
-        root = (vectors[:, kept] * np.sqrt(values[kept])).T * units
-    image = root @ flat(atom.args[0])
+    sign = 1.0 if atom.is_atom_convex() else -1.0
+    matrix = sign * value_of(atom.args[1])
+    image = _root(matrix if sp.issparse(matrix) else np.atleast_2d(matrix)) @ flat(atom.args[0])
     return sign * term(squares, _whole(image), of=image)
+
+
+def _root(matrix: Matrix) -> Matrix:
+    """Return R with ``R.T @ R`` equal to a semidefinite matrix."""
+    diagonal = matrix.diagonal()
+    if (matrix != 0).sum() == np.count_nonzero(diagonal):
+        if diagonal.min() < -_SEMIDEFINITE * diagonal.max():
+            raise Unrecognised
+        return sp.diags_array(np.sqrt(np.maximum(diagonal, 0.0)), format="csc")
+    if sp.issparse(matrix) and len(diagonal) > _MOST_DECOMPOSED:
+        raise Unrecognised
+    # Judged against its diagonal, each variable may have its own units. But then a row of rounding
+    # errors is magnified too, and shows itself by making the matrix indefinite.
+    for units in np.sqrt(np.abs(diagonal)) + (diagonal == 0), np.ones(len(diagonal)):
+        values, vectors = np.linalg.eigh(dense(matrix) / units / units[:, None])
+        if values[0] >= -_SEMIDEFINITE * values[-1]:
+            kept = values > len(values) * EPS * values[-1]
+            return (vectors[:, kept] * np.sqrt(values[kept])).T * units
+    raise Unrecognised
 
 
 def _of_matrix(rule: Rule, *settings: Any) -> Callable[[Any, Maker], Any]:

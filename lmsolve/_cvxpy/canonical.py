@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions import Dcp2Cone, EvalParams
 
-from lmsolve._cvxpy.quiet import quietly
 from lmsolve._cvxpy.statement import quoted
 from lmsolve._geometry.conic.forms import by_rows
 from lmsolve._geometry.conic.presolve import eliminate_auxiliaries
@@ -31,14 +31,23 @@ def canonicalise(variable: Any, constraints: list[Any]) -> ConicForm:
 def _compiled(objective: Any, constraints: list[Any]) -> dict[str, Any]:
     """Return cvxpy's data for Clarabel."""
     try:
-        with quietly():
-            problem = cp.Problem(cp.Minimize(objective), constraints)
-            data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+        data = _problem_data(cp.Problem(cp.Minimize(objective), constraints))
     except (cp.SolverError, cp.DCPError, ValueError, NotImplementedError) as error:
         listed = ", ".join(map(quoted, constraints))
         raise ValueError(f"cvxpy cannot put {listed} in conic form: {error}") from error
     _check_finite(np.append(data["A"].data, data["b"][np.isnan(data["b"])]))
     return dict(data)
+
+
+def _problem_data(problem: Any) -> Any:
+    """Take the paths on which cvxpy has no advice to give on a problem that is not the user's."""
+    if any(atom.__name__.endswith("Approx") for atom in problem.atoms()):
+        problem = Dcp2Cone().apply(EvalParams().apply(problem)[0])[0]
+    try:
+        return problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, canon_backend="CPP")[0]
+    except ValueError:  # It lacks some atoms, and arrays of three dimensions.
+        problem = cp.Problem(problem.objective, problem.constraints)  # The choice was cached.
+        return problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, canon_backend="SCIPY")[0]
 
 
 def flat(expression: Any) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from lmsolve._cvxpy.affine import Affine, AffineReader, Unrecognised
 from lmsolve._cvxpy.atoms import linearised
 from lmsolve._cvxpy.canonical import canonicalise
-from lmsolve._cvxpy.quiet import quietly
 from lmsolve._cvxpy.rules import add_rows, semidefinite
 from lmsolve._cvxpy.spelling import plainly_spelled
 from lmsolve._cvxpy.statement import read_statement
@@ -28,8 +27,9 @@ class Recognised(NamedTuple):
 
 def recognise(convex: Convex, size: int) -> Recognised:
     builder, blocks, rest = PolyhedronBuilder(size, None), list[Block](), []
-    with quietly():
-        variable, constraints = plainly_spelled(*read_statement(convex, size))
+    statement = read_statement(convex, size)
+    with np.errstate(all="ignore"):  # What is not finite is refused by name.
+        variable, constraints = plainly_spelled(*statement)
         is_plain = isinstance(variable, cp.Variable) and not variable.num_attributes
         for constraint in constraints:
             try:
@@ -38,8 +38,8 @@ def recognise(convex: Convex, size: int) -> Recognised:
                 blocks += _blocks(constraint, variable, builder)
             except Unrecognised:
                 rest.append(constraint)
-    has_rest = rest or not is_plain
-    return Recognised(builder.build(), blocks, canonicalise(variable, rest) if has_rest else None)
+        form = canonicalise(variable, rest) if rest or not is_plain else None
+    return Recognised(builder.build(), blocks, form)
 
 
 def _blocks(constraint: Any, variable: Any, builder: PolyhedronBuilder) -> list[Block]:

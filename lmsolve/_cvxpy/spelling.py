@@ -6,9 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from lmsolve._cvxpy.canonical import flat
+from lmsolve._cvxpy.constants import dense_value
 from lmsolve._cvxpy.copying import private_copy
 
 _STATED_ATTRIBUTES = {"nonneg", "nonpos", "symmetric", "PSD", "NSD"}
+_MOST_REPEATED = 1_000_000  # Entries, where a limit that varies is stated for each thing under it.
 
 
 def plainly_spelled(variable: Any, constraints: list[Any]) -> tuple[Any, list[Any]]:
@@ -69,16 +71,22 @@ def _spelled(constraint: Any) -> list[Any]:
         (0, _parts(lesser, cp.max, cp.maximum)),
         (1, _parts(greater, cp.min, cp.minimum)),
     ):
-        if parts is not None and (greater, lesser)[side].size in (1, (lesser, greater)[side].size):
+        limit, atom = (greater, lesser)[side], (lesser, greater)[side]
+        if parts is not None and limit.size in (1, atom.size) and _may_repeat(limit, parts):
             each = (lesser <= part if side else part <= greater for part in parts)
             return [plain for one in each for plain in _spelled(one)]
     return [constraint]
 
 
+def _may_repeat(limit: Any, parts: list[Any]) -> bool:
+    width = sum(variable.size for variable in limit.variables())
+    return bool(limit.size > 1 or width * sum(part.size for part in parts) <= _MOST_REPEATED)
+
+
 def _is_finite_affine_scalar(limit: Any) -> bool:
     if limit.size > 1 or not limit.is_affine():
         return False
-    return bool(limit.variables() or np.isfinite(limit.value).all())
+    return bool(not limit.is_constant() or np.isfinite(dense_value(limit)).all())
 
 
 def _parts(atom: Any, reduction: Any, elementwise: Any) -> list[Any] | None:

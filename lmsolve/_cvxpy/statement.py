@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from lmsolve._cvxpy.constants import leaf_value, restated
 from lmsolve._cvxpy.copying import private_copy
-from lmsolve._cvxpy.quiet import quietly
 from lmsolve._sets.custom import Convex
 
 
@@ -17,14 +17,14 @@ class Statement(NamedTuple):
     constraints: list[Any]  # Any other variable in them is auxiliary.
 
 
-def read_statement(convex: Convex, size: int) -> Statement:
-    """Return what the declaration says of `size` variables."""
+def read_statement(convex: Convex, size: int, *, as_written: bool = False) -> Statement:
+    """Return what the declaration says of `size` variables, with its constants worked out."""
     constraints, variable = _constraints_and_variable(convex, size)
-    with quietly():
-        _check_leaves(variable)
-        for constraint in constraints:
-            _check_constraint(constraint)
-        return Statement(*private_copy((variable, constraints)))
+    _check_leaves(variable)
+    for constraint in constraints:
+        _check_constraint(constraint)
+    with np.errstate(all="ignore"):
+        return Statement(*private_copy((variable, constraints), None if as_written else restated))
 
 
 def _constraints_and_variable(convex: Convex, size: int) -> tuple[list[Any], Any]:
@@ -102,7 +102,7 @@ def _check_leaves(item: Any) -> None:
                     "convex. Use a continuous variable with bounds."
                 )
     for parameter in item.parameters():
-        if parameter.value is None:
+        if leaf_value(parameter) is None:
             raise ValueError(
                 f"The cvxpy parameter `{parameter.name()}` has no value. Set its `.value` first."
             )

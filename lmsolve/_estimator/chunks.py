@@ -37,6 +37,11 @@ def reduce_chunks(X: Any, Y: Any, weights: Any, has_intercept: bool) -> Triangle
     return found
 
 
+def can_predict_lazily(X: Any) -> bool:
+    """Rows of unknown count that are split along the columns too may not line up."""
+    return is_lazy(X) and X.ndim == 2 and (X.numblocks[1] == 1 or not np.isnan(X.shape[0]))
+
+
 def predict_chunks(X: Any, multipliers: Array, intercept: Any) -> Any:
     X, shape = _with_whole_rows(X), multipliers.shape[:-1]
     return X.map_blocks(
@@ -50,7 +55,9 @@ def predict_chunks(X: Any, multipliers: Array, intercept: Any) -> Any:
 
 
 def _with_whole_rows(X: Any) -> Any:
-    return X if X.numblocks[1] == 1 else X.rechunk({0: "auto", 1: -1})
+    if X.numblocks[1] == 1:
+        return X
+    return X.rechunk({1: -1} if np.isnan(X.shape[0]) else {0: "auto", 1: -1})
 
 
 def _checked(X: Matrix) -> Matrix:

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from lmsolve._batch.lazy import is_lazy
 from lmsolve._checks import real_array
 from lmsolve._estimator import arguments
-from lmsolve._estimator.chunks import predict_chunks, reduce_chunks
+from lmsolve._estimator.chunks import can_predict_lazily, predict_chunks, reduce_chunks
 from lmsolve._estimator.constraints import checked_sets, may_score_poorly
 from lmsolve._estimator.design import make_design, reduced_rows
 from lmsolve._estimator.problem import PAPERS_METHODS, Problem, solve_together
@@ -189,6 +189,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _read_chunks(self, X: Any, y: Any, sample_weight: Any) -> _Reading:
         validate_data(self, X, skip_check_array=True)
+        if is_lazy(y) and np.isnan(y.shape).any():
+            y = y.compute()
         m, y = X.shape[0], y if is_lazy(y) else real_array(y, "y")
         if y.ndim not in (1, 2) or y.shape[0] != m or y.size == 0:
             raise ValueError(f"`y` has shape {y.shape}, but must have a row for each of X's {m}.")
@@ -205,7 +207,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         For a Dask array the result is one too, and nothing runs until it is computed.
         """
         check_is_fitted(self, "coef_")
-        if is_lazy(X) and X.ndim == 2 and self.abs_term_ != "identity":
+        if can_predict_lazily(X) and self.abs_term_ != "identity":
             validate_data(self, X, skip_check_array=True, reset=False)
             return predict_chunks(X, _multipliers(self.coef_, self.abs_term_), self.intercept_)
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)

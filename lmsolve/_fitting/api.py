@@ -13,6 +13,7 @@ from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
 from lmsolve._fitting.data import checked_data
 from lmsolve._fitting.estimate import Estimate, estimate
 from lmsolve._fitting.parameters import parameter_names
+from lmsolve._fitting.quantities import in_unit_of_data
 from lmsolve._fitting.result import Fit
 from lmsolve._solve.arguments import NO_BOUNDS
 
@@ -44,10 +45,12 @@ def curve_fit(
     f : callable
         The model, ``f(xdata, *params)``.
     xdata : array_like or object
-        A list, tuple or array becomes a float array. Anything else goes to `f` as it is.
+        A list, tuple or array becomes a float array. Anything else, and a quantity with a unit,
+        goes to `f` as it is.
     ydata : array_like
         The m measurements. Masked ones are left out. Complex ones count as their real parts
-        followed by their imaginary parts.
+        followed by their imaginary parts. If they carry a unit, as in astropy or pint, so must the
+        values of `f`, which are converted to it.
     p0 : array_like of shape (n,), dict by name, or None
         The start, which is projected if it is outside the set. By default the signature of `f`
         gives n, and each parameter starts at 1, or inside its `bounds`.
@@ -60,7 +63,8 @@ def curve_fit(
     bounds : (lb, ub), scipy.optimize.Bounds, or a (low, high) pair for each parameter
         Equal bounds fix a parameter.
     method : {"lm", "trf", "dogbox"} or None
-        All run the same method, which takes any constraints.
+        All run the same method, which takes any constraints. With "trf", `f` is not called on a
+        bound that `p0` is not on.
     jac : callable, {"2-point", "3-point", "cs"} or None
         ``jac(xdata, *params)`` returns the (m, n) Jacobian of `f`.
     full_output : bool
@@ -79,7 +83,8 @@ def curve_fit(
         The parameters.
     pcov : ndarray, shape (n, n)
         Their covariance, given that the active constraints stay active. The variance is NaN for a
-        parameter that constraints hold still, and inf for one that the data cannot identify.
+        parameter that constraints hold still, and inf for one that the data cannot identify. Under
+        a robust `loss` it is Huber's sandwich, which estimates the scatter of the robust answer.
     infodict : dict
         `nfev`; `fvec`, the weighted ``f - ydata``; the Jacobian's pivoted QR factorisation as
         `fjac`, `ipvt` and `qtf`; and `dof` and `flags`, as in `Fit`.
@@ -110,6 +115,7 @@ def curve_fit(
     >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
     (array([0.71, 0.29]), array([0.017, 0.017]))
     """
+    f, jac, ydata, sigma = in_unit_of_data(f, jac, ydata, sigma)
     data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
     _warn(f, found, (AT_BOUND, HELD, UNIDENTIFIED))
@@ -175,6 +181,7 @@ def fit(
     >>> found.params.round(3), found.stderr.round(3), found.flags
     (array([1.007, 0.   ]), array([0.039,   nan]), ('', 'at bound'))
     """
+    f, jac, ydata, sigma = in_unit_of_data(f, jac, ydata, sigma)
     data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
     _warn(f, found, (UNIDENTIFIED,))

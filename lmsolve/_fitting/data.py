@@ -12,6 +12,7 @@ from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.function import Aliased, checked_jacobian
 from lmsolve._residuals.packing import Packing, packing_of
 from lmsolve._types import Array
+from lmsolve._units import in_unit, unit_of
 
 _FLOAT = np.dtype(float)
 
@@ -52,10 +53,11 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
     if nan_policy is None if check_finite is None else check_finite:
         require_finite(_unmasked(y, mask), "ydata")
         if isinstance(x, np.ndarray):
-            require_finite(_unmasked(x, mask), "xdata")
+            require_finite(_unmasked(np.asarray(x), mask), "xdata")
     sigma = np.array(1.0) if sigma is None else _errors(sigma, y)
     if nan_policy is not None and (kept := _without_nan(x, y, mask, nan_policy)) is not None:
-        x, y, mask = np.asarray(x)[..., kept], y[kept], np.ma.nomask
+        table = x if unit_of(x) is not None and hasattr(x, "shape") else np.asarray(x)
+        x, y, mask = table[..., kept], y[kept], np.ma.nomask
         sigma = _part(sigma, np.tile(kept, 1 + np.iscomplexobj(y)))
     if mask is np.ma.nomask and y.dtype is _FLOAT:
         return Data(x, y, _spread(sigma))
@@ -67,7 +69,8 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
 
 def model_input(xdata: Any) -> Any:
     """As in SciPy, sequences become float arrays, and other objects stay as they are."""
-    return number_copy(xdata, "xdata") if isinstance(xdata, list | tuple | np.ndarray) else xdata
+    is_numbers = isinstance(xdata, list | tuple | np.ndarray) and unit_of(xdata) is None
+    return number_copy(xdata, "xdata") if is_numbers else xdata
 
 
 def _masked_points(xdata: Any, ydata: Any, shape: tuple[int, ...]) -> Any:
@@ -177,6 +180,7 @@ class Residuals(Aliased):
         if output is None:
             raise ValueError("`f` returned None; it must return real numbers, or complex ones.")
         data, packing, self.is_plain = self.data, self.data.packing, False
+        output = in_unit(output, None, "`f(xdata)`", "`ydata`")
         allow_complex = is_complex_step or packing is None or packing.is_complex
         values = self._aligned(number_copy(output, "f(xdata)", allow_complex=allow_complex))
         residuals = data.whitened((values - data.y).ravel())

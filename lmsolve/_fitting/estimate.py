@@ -14,12 +14,16 @@ from lmsolve._fitting.data import Data, ResidualJacobian, Residuals
 from lmsolve._fitting.easy.attempt import Attempt, easy_fit, may_be_easy
 from lmsolve._fitting.easy.box import SmallBox
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
+from lmsolve._fitting.sandwich import sandwich
 from lmsolve._geometry.region import Region
+from lmsolve._linalg.dense import cholesky
 from lmsolve._nonlinear.region import compile_constraints
+from lmsolve._residuals.losses import RobustLoss
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.api import solve_constrained
-from lmsolve._solve.arguments import positive_per_variable, relative_steps
+from lmsolve._solve.arguments import positive_per_variable, relative_steps, robust_loss
+from lmsolve._solve.methods import bounds_for
 from lmsolve._types import EPS, Array
 
 
@@ -64,9 +68,9 @@ def estimate(
     if callable(jac):
         jac = ResidualJacobian(jac, data, bool(keywords.get("col_deriv")))
     residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
-    easy = Attempt(0)
+    easy, inner_box = Attempt(0), bounds_for(method, constraints, box, start)
     if _are_bounds(constraints) and may_be_easy(method, jac, settings, data.y.size, n):
-        region = compile_constraints(constraints, start, box)
+        region = compile_constraints(constraints, start, inner_box)
         limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
         easy = easy_fit(residuals, jac, start, limits, settings)
     if (result := easy.result) is None:
@@ -80,7 +84,7 @@ def estimate(
             error = RuntimeError(f"Optimal parameters not found: {result.message}")
             vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
             raise error
-        region = compile_constraints(constraints, result.x, box)
+        region = compile_constraints(constraints, result.x, inner_box)
     if easy.assessment is None:
         slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
         jacobian, steps = slopes.jacobian, slopes.steps
@@ -88,7 +92,20 @@ def estimate(
         (found, steps), jacobian, misfit = easy.assessment, result.jac, math.sqrt(2 * result.cost)
     dof = len(result.fun) - found.factor.shape[1]
     variance = 1.0 if absolute_sigma else misfit**2 / dof if dof else np.inf
+    loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
+    if loss is not None and dof > 0:
+        found = _under_robust_loss(found, jacobian, result.fun, loss, dof, variance)
     return Estimate(result, region, jacobian, steps, found, dof, float(variance))
+
+
+def _under_robust_loss(
+    found: Uncertainty, jacobian: Array, f: Array, loss: RobustLoss, dof: int, variance: float
+) -> Uncertainty:
+    """`jacobian` has the rows that the loss weighs, as the solver reports it."""
+    along = jacobian / loss.scipy_row_weights(f)[:, None] @ found.factor
+    scatter = sandwich(along, np.eye(along.shape[1]), f, loss, np.array(dof))
+    root = cholesky(scatter / variance) if variance and scatter.size else None
+    return found if root is None else found._replace(factor=found.factor @ np.triu(root).T)
 
 
 def _are_bounds(constraints: Any) -> bool:

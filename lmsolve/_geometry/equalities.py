@@ -28,7 +28,7 @@ class Equalities:
         x, last = start, np.inf
         for _ in range(_MOST_REFINEMENTS):
             missing = (self._sides - self._rows @ x) / self.sizes
-            if not (error := np.abs(missing).max()) < 0.5 * last:
+            if not (error := np.abs(missing).max(initial=0.0)) < 0.5 * last:
                 break
             x, last = x + self._units * self._solve(np.zeros(len(x)), missing)[0], error
         moved = (np.abs(x - start) / (self._units + TINY)).max()

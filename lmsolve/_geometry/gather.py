@@ -58,9 +58,7 @@ class PolyhedronBuilder:
         ):
             center, radius = fitted(declared.center, size, declared), declared.radius
             lb, ub = center - radius, center + radius
-            lb = np.where(center - lb > radius, np.nextafter(lb, np.inf), lb)
-            ub = np.where(ub - center > radius, np.nextafter(ub, -np.inf), ub)
-            self.add_bounds(variables, lb, ub)
+            self.add_bounds(variables, *_inward(lb, ub, center - lb > radius, ub - center > radius))
         else:
             return False
         return True
@@ -197,9 +195,13 @@ def _divided(lower: Array, upper: Array, value: Array) -> tuple[Array, Array]:
     value = np.abs(value)
     lb, ub = lower / value, upper / value
     wide = lb < ub
-    lb = np.where(wide & (lb * value < lower), np.nextafter(lb, np.inf), lb)
-    ub = np.where(wide & (ub * value > upper), np.nextafter(ub, -np.inf), ub)
-    return lb + 0.0, ub + 0.0
+    return _inward(lb, ub, wide & (lb * value < lower), wide & (ub * value > upper))
+
+
+@np.errstate(under="ignore")
+def _inward(lb: Array, ub: Array, is_low: Array, is_high: Array) -> tuple[Array, Array]:
+    lb = np.where(is_low, np.nextafter(lb, np.inf), lb)
+    return lb + 0.0, np.where(is_high, np.nextafter(ub, -np.inf), ub) + 0.0
 
 
 def _write_dense(block: _Rows, out: Array) -> None:

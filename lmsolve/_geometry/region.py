@@ -68,6 +68,8 @@ class Region(ABC):
     polyhedron: Polyhedron
     is_polyhedral: bool = False
     is_conic: bool = True  # Whether it has a conic form, which an oracle lacks.
+    # What a proof may add to the scaled Hessian, since the set bends away from its linearisation.
+    least_curvature: float = 0.0
 
     @property
     def is_box(self) -> bool:

@@ -1,5 +1,6 @@
 """Dense damped systems: Cholesky while the conditioning allows, LU if square, and else the SVD."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import blas, lapack, svd
 
 from lmsolve._linalg.fill import is_wide
 from lmsolve._linalg.system import System
+from lmsolve._memory import require
 from lmsolve._types import EPS, Array, Matrix
 
 # Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
@@ -128,4 +130,12 @@ def safe_cholesky(gram: Array) -> Array | None:
 
 
 def as_array(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    require_dense(matrix.shape)
+    return matrix.toarray(order="C")
+
+
+def require_dense(shape: tuple[int, ...], copies: int = 1) -> None:
+    what = f"Writing out a matrix of shape {shape}"
+    require(8 * copies * math.prod(shape), what, "Use fewer variables or rows.")

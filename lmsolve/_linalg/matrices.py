@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from lmsolve._linalg.dense import as_array
+from lmsolve._linalg.dense import as_array, require_dense
 from lmsolve._linalg.saddle import same_pattern
 from lmsolve._types import Array, Matrix
 
@@ -81,8 +81,12 @@ def are_equal(matrix: Matrix, other: Matrix) -> bool:
 def as_dense(matrix: Matrix) -> Array:
     if isinstance(matrix, LinearOperator):
         m, n = matrix.shape
+        require_dense((m, n))
         # One vector at a time: users' products are seldom written for columns.
-        if m < n:
-            return np.array([matrix.rmatvec(unit) for unit in np.eye(m)], dtype=float)
-        return np.array([matrix.matvec(unit) for unit in np.eye(n)], dtype=float).T
+        product, lines = (
+            (matrix.rmatvec, np.empty((m, n))) if m < n else (matrix.matvec, np.empty((n, m)))
+        )
+        for k in range(len(lines)):
+            lines[k] = product(np.eye(1, len(lines), k)[0])
+        return lines if m < n else lines.T
     return as_array(matrix)

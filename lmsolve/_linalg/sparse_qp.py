@@ -7,6 +7,7 @@ from lmsolve._linalg.dense_qp import QPSolution
 from lmsolve._types import Array, Matrix
 
 _INFINITY = 1e29  # About where PIQP takes a side to be missing.
+_FAR = 1e7  # Beside a gradient of 1.
 _MOST_ITERATIONS = 150
 _ACCEPTABLE = 1e3  # Times the tolerance, for a run that stalls just short of it.
 
@@ -20,6 +21,18 @@ def solve_sparse_qp(
     tolerance: float = 1e-10,
 ) -> QPSolution | None:
     """Solve the problem of `solve_dense_qp`. The answer is just inside the inequalities."""
+    # It starts in the middle of its sides, so far ones cost it many iterations. Few are ever met.
+    near = np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
+    if (near[0] != lower).any() or (near[1] != upper).any():
+        found = _solved(hessian, gradient, rows, *near, tolerance)
+        if found and np.abs(np.append(found.x, rows @ found.x)).max() < _FAR:
+            return found
+    return _solved(hessian, gradient, rows, lower, upper, tolerance)
+
+
+def _solved(
+    hessian: Matrix, gradient: Array, rows: Matrix, lower: Array, upper: Array, tolerance: float
+) -> QPSolution | None:
     import piqp
 
     n, rows = len(gradient), sp.csr_array(rows)

@@ -2,9 +2,9 @@
 
 import math
 
+from lmsolve._methods.trust_rules import damping_for
 from lmsolve._programs.program import Program, Step, Stepper
 
-HEAVY = 1e-2  # A damping, beside columns of length 1.
 _LONGEST, _SHORTEST = 1.2, 0.75  # A damped step may be this far from the radius.
 # A well damped first guess may fall far shorter, since the next step will make up for it.
 _WELL_DAMPED, _SHORTEST_GUESS = 1e-3, 0.05
@@ -13,7 +13,6 @@ _AT_A_VERTEX = 10  # The factor by which the damping grows where the set holds t
 _WIDEST_BRACKET = 1e-4  # The ratio of its ends, where the lower one is no damping.
 _UNDERSHOOT = 0.3  # Without an estimate from the curvature, interpolation is known to overshoot.
 _MARGIN = 0.1  # Of a bracket, so that it shrinks at each solve.
-_HUGE = 1e150  # Its square is still finite.
 
 
 def step_within(stepper: Stepper, model: Program, radius: float, guess: float) -> Step:
@@ -34,7 +33,7 @@ def step_within(stepper: Stepper, model: Program, radius: float, guess: float) -
         else:
             short = step
         if long is None:
-            damping = damping_for(step, radius)
+            damping = _damping_for(step, radius)
         elif short is None:
             damping = _raised(model, long, radius)
         else:
@@ -43,17 +42,13 @@ def step_within(stepper: Stepper, model: Program, radius: float, guess: float) -
     return short or step
 
 
-def damping_for(step: Step, length: float) -> float:
-    """Return the damping that would give this length, if the curvature were the same all round."""
-    if not (0 < step.length < _HUGE and length > 0):
-        return 0.0
-    curvature = step.curvature / step.length / step.length
-    return min(max((curvature + step.damping) * step.length / length - curvature, 0.0), _HUGE)
+def _damping_for(step: Step, radius: float) -> float:
+    return damping_for(step.damping, step.length, step.curvature, radius)
 
 
 def _raised(model: Program, long: Step, radius: float) -> float:
     enough = math.sqrt(model.gradient.dot(model.gradient)) / radius
-    guess = max(damping_for(long, radius), 2 * long.damping)
+    guess = max(_damping_for(long, radius), 2 * long.damping)
     # Where the set holds the step at a vertex, a little more damping changes nothing.
     if long.normal is not None and long.damping > 0:
         guess = max(guess, min(_AT_A_VERTEX * long.damping, enough))
@@ -65,7 +60,7 @@ def _between(long: Step, short: Step, radius: float) -> float:
     if not (short.length > 0 and long.length < math.inf):
         return math.sqrt(short.damping * max(long.damping, _WIDEST_BRACKET * short.damping))
     if long.damping == 0:
-        guess = damping_for(short, radius)
+        guess = _damping_for(short, radius)
         share = (1 / radius - 1 / long.length) / (1 / short.length - 1 / long.length)
         return (
             min(share * short.damping, guess) if guess > 0 else _UNDERSHOOT * share * short.damping

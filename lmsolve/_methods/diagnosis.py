@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from lmsolve._linalg.matrices import column_norms, row_sizes
-from lmsolve._methods.run import Ending, Run
+from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._residuals.differences import ComplexStep, Differences
 from lmsolve._status import Status
 from lmsolve._types import Array, inner, sizes_or_one
@@ -18,6 +18,9 @@ _WRONG = 1e-3  # The least error worth reporting, as a share of the change.
 _AUDIBLE = 1e-8  # As a share of the residuals.
 _MOST_COLUMNS = 30  # Each costs four calls to check.
 _MOST_NAMED = 5
+_VERDICT = "`jac` is wrong"
+# A descent creeps if so many calls gain at least this share of what those before them did.
+_WINDOW, _CONVERGING = 60, 0.4
 
 
 def with_idle_variables_named(run: Run, ending: Ending) -> Ending:
@@ -37,27 +40,58 @@ def with_idle_variables_named(run: Run, ending: Ending) -> Ending:
 
 def with_jacobian_checked(run: Run, ending: Ending) -> Ending:
     """Return the ending, and if it is a failure that a wrong `jac` explains, say so."""
-    if ending.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT) or not _is_given(run):
+    if ending.status not in (Status.BUDGET, Status.STALLED, Status.NO_ROOT):
         return ending
+    if ending.message.startswith(_VERDICT):
+        return ending
+    if ending.status == Status.BUDGET and not _last_step_belies_jacobian(run):
+        return ending
+    if not (fault := jacobian_fault(run)):
+        return ending
+    return Ending(ending.status, f"{fault} {ending.message.partition(' Raise it')[0]}")
+
+
+class JacobianWatch:
+    """Checks `jac` when a descent creeps. One that is rough, but gets there, is left alone."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._costs = run, [run.best.cost]
+        self._next_look = run.objective.nfev + _WINDOW if _is_given(run) else math.inf
+        self._next_check = 0
+
+    def look(self) -> None:
+        run, costs, nfev = self._run, self._costs, self._run.objective.nfev
+        if nfev < self._next_look:
+            return
+        self._next_look = nfev + _WINDOW
+        costs.append(run.best.cost)
+        if len(costs) < 3 or nfev < self._next_check:
+            return
+        if costs[-2] - costs[-1] >= _CONVERGING * (costs[-3] - costs[-2]):
+            self._next_check = 2 * nfev
+            if fault := jacobian_fault(run):
+                raise Halt(Status.STALLED, fault)
+
+
+def jacobian_fault(run: Run) -> str:
+    """Return words for how the user's Jacobian is wrong at the best point, if it is."""
+    if not _is_given(run):
+        return ""
     x, rng = run.best.x, np.random.default_rng(0)
     sizes = sizes_or_one(x)
-    if ending.status == Status.BUDGET and not _last_step_belies_jacobian(run, sizes):
-        return ending
     # No column may drown the errors of the others.
     norms = column_norms(run.best.jacobian)
     sizes = np.fmin(sizes, (np.median(norms * sizes) or np.inf) / norms)
     weights = rng.uniform(0.5, 1.0, len(x)) * np.where(x < run.region.polyhedron.ub, 1, -1)
     if not (error := slope_error(run, weights * sizes)):
-        return ending
+        return ""
     where = ""
     if run.region.is_box and len(x) <= _MOST_COLUMNS:
         is_wrong = np.array([slope_error(run, move) > 0 for move in np.diag(sizes)])
         where = f", in the slopes for {named(is_wrong)}" if is_wrong.any() else ""
-    return Ending(
-        ending.status,
-        f"`jac` is wrong: it misses differences of `{run.objective.function.name}` by "
-        f"{error:.2g} of their size{where}. Correct it, or leave it out. "
-        + ending.message.partition(" Raise it")[0],
+    return (
+        f"{_VERDICT}: it misses differences of `{run.objective.function.name}` by {error:.2g} of "
+        f"their size{where}. Correct it, or leave it out."
     )
 
 
@@ -86,14 +120,14 @@ def _is_given(run: Run) -> bool:
     return not isinstance(run.objective.derivative, Differences | ComplexStep)
 
 
-def _last_step_belies_jacobian(run: Run, sizes: Array) -> bool:
+def _last_step_belies_jacobian(run: Run) -> bool:
     """Calls beyond the budget need a cause: a miss that the step's length does not explain."""
     best = run.best
     other = run.recent[0] if run.recent[1].x is best.x else run.recent[1]
     move, change = other.x - best.x, other.f - best.f
     terms = np.abs(change) + row_sizes(best.jacobian, move)
     miss = np.linalg.norm(change - best.jacobian @ move) / np.linalg.norm(terms)
-    return bool(miss > _WRONG + np.abs(move / sizes).max())
+    return bool(miss > _WRONG + np.abs(move / sizes_or_one(best.x)).max())
 
 
 def named(mask: Array) -> str:

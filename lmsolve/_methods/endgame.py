@@ -1,30 +1,32 @@
 """Decide what it means when a descent stops: a solution, a reason to go on, or a failure."""
 
 import math
-from contextlib import suppress
 
 from lmsolve._errors import BackendError
 from lmsolve._methods import kinks
-from lmsolve._methods.diagnosis import named, slope_error
+from lmsolve._methods.diagnosis import jacobian_fault, named, slope_error
 from lmsolve._methods.lm import Stop, descend
+from lmsolve._methods.optimality import Proof
 from lmsolve._methods.run import Ending, Halt
 from lmsolve._methods.saddles import null_space_points
+from lmsolve._methods.second_order import newton_decrease
 from lmsolve._methods.valleys import settled_in_a_valley
 from lmsolve._methods.workspace import Workspace
 from lmsolve._nonlinear.region import NonlinearRegion
+from lmsolve._programs.certificate import MOST_EXCESS
 from lmsolve._status import Status
 
 _STATIONARY = 1e-9  # A point is stationary if a gradient step promises less of the cost.
 _NEEDS_NO_NOISE = 1e-12  # A promise of this share is stationary whatever the noise.
-_WELL_SOLVED = 1e-6  # A subproblem's gap, as a share of the cost.
 _ABOVE_NOISE = 10
+_CLOSING = 0.1  # The share of an unproved gap that another descent by the same method must gain.
 _NOISIER = 100  # Differences whose noise is within this factor of the assumed one keep their steps.
 _SUSPICIOUS_ESCAPES = 3  # So many ways down that the Jacobian did not see put it in doubt.
 
 
 def local_minimum(work: Workspace, is_cautious: bool = False) -> Ending:
     """Descend, and descend again for as long as the endgame finds a way on."""
-    endgame = _Endgame(work)
+    endgame = _Endgame(work, is_cautious)
     try:
         while not (ending := endgame.judge(descend(work, is_cautious))):
             pass
@@ -37,26 +39,35 @@ def local_minimum(work: Workspace, is_cautious: bool = False) -> Ending:
 class _Endgame:
     """The remedies. Each is tried once, or again only after the cost has fallen."""
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, is_cautious: bool) -> None:
+        self._is_cautious = is_cautious
         self._work, self._run, self._modeller = work, work.run, work.modeller
         self._start = work.run.here
         self._is_refined = False
         self._escapes = 0
-        self._cost_at_rescale = self._cost_at_bundle = math.inf
+        self._cost_at_rescale = self._cost_at_bundle = self._cost_when_unproved = math.inf
 
     def judge(self, stop: Stop) -> Ending | None:
         """Return how the search ends, or None if it should descend again."""
         run, ending = self._run, stop.ending
-        if ending and (ending.status == Status.ROOT or run.here.cost == 0):
+        if ending and (stop.proof is None or run.here.cost == 0):  # The residuals have vanished.
             return ending
-        if self._rescaled() or not (ending := ending or self._when_steps_give_out(stop)):
+        # A fresh scale would send a variable with no effect as far away as it went before.
+        if ending and self._is_cautious and self._modeller.is_stale() and self._escaped():
+            return None
+        if self._rescaled():
+            return None
+        if stop.proof and not stop.proof.is_solved:
+            ending = self._when_unproved(stop.proof)
+        elif not ending:
+            ending = self._when_steps_give_out(stop)
+        if not ending:
             return None
         run.has_answer |= ending.status > 0 and run.limits.fatol is None
         if self._escapes >= _SUSPICIOUS_ESCAPES and (objection := self._objection()):
             return objection
-        with suppress(BackendError):  # A probe that cannot be projected is no reason to fail.
-            if self._escaped():
-                return None
+        if self._escaped():
+            return None
         return run.root_found() or self._objection() or ending
 
     def _rescaled(self) -> bool:
@@ -66,8 +77,23 @@ class _Endgame:
         self._modeller.refresh()
         return True
 
+    def _when_unproved(self, proof: Proof) -> Ending | None:
+        """Solve again while that closes the gap, then by each other method, then while it gains."""
+        cost, last = self._run.here.cost, self._cost_when_unproved
+        gain, self._cost_when_unproved = (last - cost) / self._modeller.level, cost
+        if gain > _CLOSING * proof.excess or self._work.stepper.reject() or gain > MOST_EXCESS:
+            return None
+        return Ending(
+            Status.STALLED,
+            f"Stalled: no step lowers the cost, but x could not be shown to be a minimum. Up to "
+            f"{proof.excess:.2g} of the cost may be left. Rescale the variables so that their "
+            "effects are alike, or add a small penalty if the data leave some of them free.",
+        )
+
     def _when_steps_give_out(self, stop: Stop) -> Ending | None:
         work, run, modeller = self._work, self._run, self._modeller
+        if stop.proof and stop.proof.is_minimum and run.objective.differences is None:
+            return _proved(stop.proof)
         modeller.refresh()
         model = modeller.model(run.here, work.tolerances.ftol)
         level, step = modeller.level, work.stepper.solve(model, 1.0)
@@ -77,15 +103,25 @@ class _Endgame:
         if self._refined(share):
             return None
         noise = work.noise.in_cost(run.here)
-        # Neither a slow descent nor poorly solved steps show that there is no way down.
-        is_solved = stop.gap <= max(_WELL_SOLVED * level, _ABOVE_NOISE * noise)
         is_stationary = share <= max(_STATIONARY, work.tolerances.ftol) or (
             step.promise <= _ABOVE_NOISE * noise + 2 * step.resolution
         )
-        if is_solved and is_stationary and not stop.is_stagnant:
+        # A slow descent does not show that there is no way down.
+        if stop.proof and is_stationary and work.optimality.proof(model, step).is_solved:
             message = f"no step lowers the cost, and the gradient promises only {share:.2g} of it"
             return Ending(Status.FTOL, f"Converged: {message}.")
-        if len(run.here.x) <= kinks.MOST_VARIABLES and self._gained_since(self._cost_at_bundle):
+        if stop.proof or modeller.seems_linear:
+            proof = stop.proof
+            if not (proof and proof.is_minimum):
+                proof = work.optimality.proof(model, work.stepper.solve(model, 0.0))
+            if proof.is_minimum:
+                return _proved(proof)
+        may_be_on_kink = len(run.here.x) <= kinks.MOST_VARIABLES
+        if (stop.proof or may_be_on_kink) and (fault := jacobian_fault(run)):
+            return None if stop.is_stagnant else Ending(Status.STALLED, fault)
+        if stop.proof and (offer := newton_decrease(run, modeller.sizes)) <= MOST_EXCESS * level:
+            return _proved(Proof(True, True, offer / level))
+        if may_be_on_kink and self._gained_since(self._cost_at_bundle):
             self._cost_at_bundle = run.here.cost
             if kinks.Bundle(run, model, level, noise).descend() and not stop.is_stagnant:
                 message = "the gradients around x balance, as at a minimum on a kink"
@@ -94,12 +130,6 @@ class _Endgame:
                 return None
         if stop.is_stagnant:
             return None
-        if not is_solved:
-            return Ending(
-                Status.STALLED,
-                f"Stalled: the subproblem was solved only to {stop.gap / level:.2g} of the cost, "
-                f"above {_WELL_SOLVED:.0e}. Rescale the variables so that their effects are alike.",
-            )
         return Ending(
             Status.STALLED,
             f"Stalled: no step lowers the cost, yet the gradient promises {share:.2g} of it, above "
@@ -134,14 +164,19 @@ class _Endgame:
                 return True
         # Where the set's normal is what stops the start, dear projections would find no saddle.
         is_held = run.best_normal is not None
-        is_start = run.here is self._start and (not is_held or region.has_cheap_projection)
+        has_descended = self._gained_since(self._start.cost)
+        is_start = not has_descended and (not is_held or region.has_cheap_projection)
         if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
-            is_start = region.may_be_saddle(run.here.x, self._gained_since(self._start.cost))
-        for x in null_space_points(self._work, is_start):
+            is_start = region.may_be_saddle(run.here.x, has_descended)
+        moved_in = region.projected if region.has_cheap_projection else region.rough_projection
+        for x in null_space_points(self._work, self._start.x if is_start else None):
             to_beat = to_beat or self._to_beat()
             if run.is_spent or to_beat <= 0:
                 break
-            x = region.project(x).x if region.has_cheap_projection else region.rough_projection(x)
+            try:
+                x = moved_in(x)
+            except BackendError:  # A probe that cannot be projected is no reason to fail.
+                break
             point = run.evaluate(x)
             if point.cost < to_beat and run.advance(point):
                 self._modeller.start_over(point.x)
@@ -168,3 +203,8 @@ class _Endgame:
 
     def _gained_since(self, cost: float) -> bool:
         return cost - self._run.here.cost > _STATIONARY * self._modeller.level
+
+
+def _proved(proof: Proof) -> Ending:
+    message = f"the steps gain no more, and at most {proof.excess:.2g} of the cost is left"
+    return Ending(Status.FTOL, f"Converged: {message}.")

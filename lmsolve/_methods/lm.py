@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from lmsolve._methods.move_limits import impose_move_limits
+from lmsolve._methods.optimality import Proof
 from lmsolve._methods.run import Ending
 from lmsolve._methods.secant import Secant
 from lmsolve._methods.trials import Trials
@@ -14,8 +15,12 @@ class Stop(NamedTuple):
     """Why a descent stopped. Without an ending, its steps gave out before a tolerance was met."""
 
     ending: Ending | None
-    gap: float = 0.0  # Of the last subproblem.
-    is_stagnant: bool = False  # The steps still succeeded, but gained next to nothing.
+    proof: Proof | None = None  # For the last step. Residuals that vanish need none.
+
+    @property
+    def is_stagnant(self) -> bool:
+        """Whether the steps still succeeded, but gained next to nothing."""
+        return self.ending is None and self.proof is None
 
 
 def descend(work: Workspace, is_cautious: bool = False) -> Stop:
@@ -25,7 +30,8 @@ def descend(work: Workspace, is_cautious: bool = False) -> Stop:
     secant, first = Secant(work), len(run.history)
     while not (ending := run.root_found() or tolerances.zero_cost()):
         if tolerances.is_stagnant(first):
-            return Stop(None, is_stagnant=True)
+            return Stop(None)
+        work.jacobian_watch.look()
         if work.watchdog.advanced():
             trust.restart()
             continue
@@ -41,18 +47,27 @@ def descend(work: Workspace, is_cautious: bool = False) -> Stop:
             continue
         ratio = trials.accept(trial, is_final=bool(ending) and is_gauss_newton)
 
+        if not ending and (ending := tolerances.lost_in_noise(step, ratio)):
+            break
         if ending or tolerances.is_futile(step, ratio, trial.is_below_noise):
             if is_gauss_newton:
                 if ending and run.best is here:
                     run.best_normal = step.normal
-                return Stop(run.root_found() or ending or tolerances.at_resolution(step), step.gap)
+                if root := run.root_found():
+                    return Stop(root)
+                ending = ending or tolerances.at_resolution(model, step)
+                return Stop(ending, work.optimality.proof(model, step))
             secant.forget()  # Only the Gauss-Newton model may end the descent.
             trust.widen(step)
-        elif is_gauss_newton and (ending := tolerances.met_after(model, trial.step, ratio)):
+            continue
+        if ratio > 0 and (ending := tolerances.exact_fit(gauss_newton, step)):
             break
-        else:
-            trust.update(trial.step, ratio)
-            modeller.learn(trial.step, ratio)
-            if ratio > 0 and not trial.is_below_noise:
-                secant.learn(here, run.here, gauss_newton, trial.step, is_gauss_newton)
+        if is_gauss_newton and (ending := tolerances.met_after(model, trial.step, ratio)):
+            after = modeller.model(run.here, tolerances.ftol)
+            if (proof := work.optimality.proof_after(model, trial.step, after)).is_minimum:
+                return Stop(ending, proof)
+        trust.update(trial.step, ratio)
+        modeller.learn(trial.step, ratio)
+        if ratio > 0 and not trial.is_below_noise:
+            secant.learn(here, run.here, gauss_newton, trial.step, is_gauss_newton)
     return Stop(ending)

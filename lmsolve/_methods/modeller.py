@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from lmsolve._linalg.choice import Algebra
 from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
@@ -10,9 +11,10 @@ from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
 from lmsolve._nonlinear.region import NonlinearRegion, tangent_region
+from lmsolve._programs.certificate import MOST_EXCESS
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, Array, Matrix, irregular
 
 _TIED_ZERO = 1e-6
 _IF_LINEAR = 1e-10  # With no later model to wait for, a step is solved to the end.
@@ -32,11 +34,11 @@ class Modeller:
 
     def __init__(self, algebra: Algebra, run: Run, x_scale: Array | None) -> None:
         self._algebra, self._loss, self._x_scale = algebra, run.objective.loss, x_scale
-        self._run = run
+        self._run, self._first_misfit = run, math.sqrt(2 * run.here.cost)
         self._system: System | None = None
         self._is_current = False  # Whether the system has the scale that is wanted now.
         self._greatest = np.zeros(len(run.here.x))
-        self._accuracy = _LOOSEST
+        self._accuracy, self._product = _LOOSEST, np.empty(0)
         self.reweighting = None if self._loss is None else Reweighting(self._loss)
         self.row_weights: Array | float = 1.0
         self.norms = self._greatest
@@ -60,12 +62,25 @@ class Modeller:
             self.level = 0.5 * float(np.abs(here.pull) @ np.abs(here.f))
         self.reach = np.maximum(self.reach, np.abs(here.x))
         system = self._system
-        if system is None or not (self._is_current and are_equal(jacobian, system.jacobian)):
+        if not (self._is_unchanged(jacobian) and self._is_current and system):
             self.norms, self._is_current = column_norms(jacobian), True
             system = self._system = self._algebra.system(jacobian, self._scale(), system)
         negligible = _NEGLIGIBLE * max(ftol, EPS) * self.level
         gradient = here.gradient / system.scale
-        return Program(here.x, system, residual, gradient, self._accuracy, negligible)
+        return Program(
+            *(here.x, system, residual, gradient, self._accuracy, negligible),
+            tolerance=max(MOST_EXCESS, ftol),
+            cost=self.level,
+            first_misfit=self._first_misfit,
+            is_linear=self._accuracy == _IF_LINEAR,
+        )
+
+    def _is_unchanged(self, jacobian: Matrix) -> bool:
+        if not isinstance(jacobian, LinearOperator):
+            return self._system is not None and are_equal(jacobian, self._system.jacobian)
+        # The user may update one operator in place, so it is known by a product.
+        last, self._product = self._product, jacobian @ irregular(jacobian.shape[1])
+        return np.array_equal(last, self._product)
 
     def learn(self, step: Step, ratio: float) -> None:
         """Take in how a step did. The less there is to gain, the closer the next one is solved."""

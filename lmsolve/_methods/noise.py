@@ -29,6 +29,7 @@ class Noise:
         self._along = 0.0  # Its part along the residuals, which is what changes the cost.
         self._is_sampled = False
         self._jump: tuple[Array, Array] | None = None  # Where it is, and the change in f.
+        self._jump_origin: Array | None = None
         self._refused = run.here.x, 0.0, 0.0  # The last trial's origin, length and change in norm.
 
     def hides(self, change: float, here: Iterate, norms: Array) -> bool:
@@ -46,8 +47,20 @@ class Noise:
     def in_cost(self, here: Iterate) -> float:
         pull = np.abs(here.pull)
         rounding = self._precision * float(pull @ _terms(here)) + EPS * here.cost
-        size = float(np.linalg.norm(pull))
-        return rounding + self._along * size + self._measured * min(self._measured, size)
+        return rounding + self.measured_in_cost
+
+    @property
+    def measured_in_cost(self) -> float:
+        """The part of `in_cost` that is known from samples, and not from rounding alone."""
+        if not self._measured:
+            return 0.0
+        size = float(np.linalg.norm(self._run.here.pull))
+        return self._along * size + self._measured * min(self._measured, size)
+
+    @property
+    def is_at_jump(self) -> bool:
+        """Whether refused steps from this point have shown a change that does not shrink."""
+        return self._jump_origin is self._run.here.x
 
     def note_refusal(self, point: Point, length: float, sizes: Array) -> None:
         """Take in a trial that raised the cost, and the length of its step.
@@ -61,7 +74,7 @@ class Noise:
         self._refused = here.x, length, size
         if not (last_x is here.x and length < _SHORTER * last_length and size > _KEPT * last_size):
             return
-        known = self._jump_within(_JUMP_RANGE * sizes)
+        known, self._jump_origin = self._jump_within(_JUMP_RANGE * sizes), here.x
         if known is None or size > np.linalg.norm(known):
             self._jump = point.x, change
 

@@ -14,20 +14,29 @@ from lmsolve._types import Array
 _FACTORS = (0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 0.0, 3.0)
 # Moves, in units of each variable's size. Long ones leave plateaus, and short ones saddles.
 _MOVES, _MOVES_IF_LARGE, _RANDOM_MOVES = (0.5, -0.5, 1e-3, -1e-3), (0.5, -0.9), (0.3, -0.02, 1e-3)
-_DIRECTIONS = 4
+_DIRECTIONS, _DIRECTIONS_AT_A_START = 4, 2
 _VANISHED = 1e-8  # Of the greatest size that a variable has had.
 _NULL = 1e-6  # A singular value that the errors of differences could account for.
 
 
-def null_space_points(work: Workspace, is_start: bool) -> Iterator[Array]:
-    """Yield points toward which the Jacobian sees no change, though the cost may fall there."""
-    x, modeller = work.run.here.x, work.modeller
+def moves_from_a_start(n: int) -> Iterator[Array]:
+    """Yield moves, in units of each variable's size, that leave a maximum or a saddle."""
+    for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS_AT_A_START, n)):
+        yield from (move * direction / np.abs(direction).max() for move in _RANDOM_MOVES)
+
+
+def null_space_points(work: Workspace, start: Array | None) -> Iterator[Array]:
+    """Yield points toward which the Jacobian sees no change, though the cost may fall there.
+
+    `start` is given if no descent has left it, so that any direction may lead down.
+    """
+    x, modeller, is_start = work.run.here.x, work.modeller, start is not None
     is_dead = modeller.dead_columns()
     has_dead, is_singular = bool(np.count_nonzero(is_dead)), modeller.is_singular()
     if not (has_dead or is_singular or is_start):
         return
     sizes = np.where(np.abs(x) > _VANISHED * modeller.reach, np.abs(x), modeller.reach)
-    sizes += sizes == 0
+    sizes += (sizes == 0) if start is None else (start == 0) * (sizes < _NULL)
     if has_dead and not modeller.is_small:
         yield from (x + move * is_dead * sizes for move in _MOVES_IF_LARGE)
         return
@@ -38,7 +47,8 @@ def null_space_points(work: Workspace, is_start: bool) -> Iterator[Array]:
         if (is_tiny := is_dead & (sizes < _VANISHED)).any():  # Such a size may stand for zero.
             yield x + is_tiny
     basis = _null_space(work, is_dead, sizes) if is_singular else np.empty(0)
-    if not (len(basis) or has_dead or is_start):
+    if not (len(basis) or has_dead):
+        yield from (x + move * sizes for move in moves_from_a_start(len(x)) if is_start)
         return
     rng = np.random.default_rng(0)
     for _ in range(_DIRECTIONS):

@@ -8,6 +8,8 @@ from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
 from lmsolve._nonlinear.region import NonlinearRegion
+from lmsolve._programs.budget import FEW_VARIABLES
+from lmsolve._programs.certificate import rounding_floor
 from lmsolve._programs.program import Program, Step
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array
@@ -21,9 +23,13 @@ _LINEAR = 1e-6  # A gain ratio this near to 1 suggests that the model was exact.
 _SOLVED = 1e-3  # Of `ftol`. A squared cosine can understate what ill conditioning leaves to gain.
 _COARSEST_RESOLUTION = 1e-6  # As a share of the cost.
 _STAGNANT_STEPS, _STAGNANT_SHARE = 40, 1e-3  # So many steps must gain this share of the cost.
+_FEW_STEPS = 4
 _ROUNDINGS = 4  # Of the cost, within which a promise is lost.
 _LAST_BITS = 8 * EPS
 _MOST_EFFECT = 1e4  # Of a variable, over the first residuals, for its size to be its scale.
+_HALF_THE_DIGITS = math.sqrt(EPS)
+_ERRATIC = 5  # Times the predicted decrease: a rise that the model has no part in.
+_ROUNDING_ONLY = Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
 
 
 class Tolerances:
@@ -58,7 +64,8 @@ class Tolerances:
             share = min(share, self._share_after(step, *last))
         is_flat, is_short = share <= self.ftol and not self.is_tight, self._is_short(step)
         if not (is_flat or is_short):
-            return self._within_resolution(step.promise, step.resolution, level)
+            resolution = step.resolution or self._recent_gain()
+            return self._within_resolution(step.promise, resolution, level)
         flat = f"the model offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
         short = f"no variable would change by more than `xtol` = {self._xtol:.2g} of its size"
         if is_flat and is_short:
@@ -91,6 +98,22 @@ class Tolerances:
         message = f"the model was exact, and leaves {share:.2g} of the cost, within `ftol`"
         return Ending(Status.FTOL, f"Converged: {message} = {self.ftol:.2g}.")
 
+    def exact_fit(self, model: Program, step: Step) -> Ending | None:
+        """Judge the point that a dear and inexact step has reached, if nothing is left to fit."""
+        here = self._run.here
+        if self._seeks_root or not step.resolution or here.cost > rounding_floor(model, here.x, 0):
+            return None
+        return _ROUNDING_ONLY
+
+    def _recent_gain(self) -> float:
+        """Return what the last few steps gained, if a large problem may stop for want of more."""
+        history = self._run.history
+        if len(history) <= _FEW_STEPS or len(self._run.here.x) <= FEW_VARIABLES:
+            return 0.0
+        gain = history[-_FEW_STEPS - 1]["cost"] - history[-1]["cost"]
+        most = _COARSEST_RESOLUTION * min(self.ftol / FTOL, 1.0) * self._modeller.level
+        return most if gain <= most else 0.0
+
     def _within_resolution(self, promise: float, resolution: float, level: float) -> Ending | None:
         is_fine = 0 < resolution <= max(_COARSEST_RESOLUTION, self.ftol) * level
         if not (is_fine and promise <= self.ftol * level + 2 * resolution):
@@ -113,20 +136,42 @@ class Tolerances:
         return gain < _STAGNANT_SHARE * self._modeller.level
 
     def is_futile(self, step: Step, ratio: float, is_below_noise: bool) -> bool:
-        """Whether a step did poorly though it was so short that a shorter one cannot matter."""
+        """Whether a step did poorly though it was so short that a shorter one cannot matter.
+
+        So is one that its method could not finish.
+        """
+        if step.is_stuck:
+            return True
         if ratio >= _POOR or (self._seeks_root and ratio > 0):
             return False
         is_negligible = step.decrease <= self.ftol * self._modeller.level
         return is_below_noise or is_negligible or self._has_vanished()
 
-    def at_resolution(self, step: Step) -> Ending | None:
+    def at_resolution(self, model: Program, step: Step) -> Ending | None:
         """Judge a futile step: it shows convergence if only rounding is left."""
         if self._has_vanished():
-            return Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
-        if step.damping or step.promise > _ROUNDINGS * self._noise.in_cost(self._run.here):
+            return _ROUNDING_ONLY
+        rounding = _ROUNDINGS * self._noise.in_cost(self._run.here)
+        if not self._run.region.is_box:  # Each point is kept a little inside the set.
+            rounding += rounding_floor(model, model.x, model.cost)
+        if step.damping or step.promise > rounding:
             return None
         message = f"the model offers {step.promise:.2g}, which is lost in the cost's rounding"
         return Ending(Status.FTOL, f"Converged: {message}.")
+
+    def lost_in_noise(self, step: Step, ratio: float) -> Ending | None:
+        """Judge a refused step. Terms that cancel inside `fun` leave more rounding than x shows."""
+        is_erratic = -math.inf < ratio < -_ERRATIC and self._noise.is_at_jump
+        return _ROUNDING_ONLY if is_erratic and self.may_be_rounding(step) else None
+
+    def may_be_rounding(self, step: Step) -> bool:
+        """Whether the step is negligible beside x, and the residuals beside their terms."""
+        here = self._run.here
+        if self._seeks_root or abs(step.x[0] - here.x[0]) > _HALF_THE_DIGITS * abs(here.x[0]):
+            return False
+        is_short = (np.abs(step.x - here.x) <= _HALF_THE_DIGITS * np.abs(here.x)).all()
+        terms = np.linalg.norm(self._modeller.norms * here.x)
+        return bool(is_short and math.sqrt(here.cost) <= _HALF_THE_DIGITS * terms)
 
     def _has_vanished(self) -> bool:
         """At a singular root at zero, the rounding shrinks with x, so judge by x's former size."""

@@ -71,6 +71,7 @@ class Trials:
             if -math.inf < trial.ratio < 0:
                 self._work.noise.note_refusal(trial.point, step.length, self._work.modeller.sizes)
             return min(trial.ratio, 0.0)
+        is_final = is_final or self._work.tolerances.may_be_rounding(step)
         point = run.with_present_jacobian(trial.point) if is_final else trial.point
         if not run.advance(point, step.normal, step.damping, step.nit, step.gap, as_best=is_polish):
             return -math.inf

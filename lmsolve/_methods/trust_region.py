@@ -3,7 +3,7 @@
 import math
 
 from lmsolve._methods import trust_rules as rules
-from lmsolve._methods.damping import HEAVY, damping_for, step_within
+from lmsolve._methods.damping import step_within
 from lmsolve._methods.run import Halt
 from lmsolve._methods.workspace import Workspace
 from lmsolve._programs.program import Program, Step
@@ -43,19 +43,9 @@ class TrustRegion:
         return step
 
     def update(self, step: Step, ratio: float) -> None:
-        miss = abs(1 - ratio)
-        if ratio < rules.POOR:  # Go to the minimum of a parabola along the step, within limits.
-            share = max(1 / (2 - ratio), rules.MOST_SHRINKING) if ratio < 0 else 0.5
-            self.radius = share * min(step.length, self.radius)
-        elif ratio > rules.GOOD:
-            for most, growth in rules.GROWTH:
-                if miss <= most:
-                    self.radius = max(self.radius, growth * step.length)
-                    break
-        self._damping = damping_for(step, self.radius) if step.damping or ratio <= 0 else 0.0
-        if step.damping > HEAVY and miss > rules.EXACT:
-            # A damped step says little of the directions that it left out, so ease off by stages.
-            self._damping = max(self._damping, rules.EASING * step.damping)
+        self.radius, self._damping = rules.next_radius_and_damping(
+            self.radius, step.damping, step.length, step.curvature, ratio
+        )
 
     def _first_radius_and_damping(self, model: Program) -> tuple[float, float]:
         run = self._work.run
@@ -68,10 +58,7 @@ class TrustRegion:
             is_in_doubt = is_first_guess and not model.system.is_easy(0.0)
             if is_in_doubt and (length := self._work.stepper.solve(model, _ABOVE_ERRORS).length):
                 return length, _ABOVE_ERRORS
-            return rules.BEYOND_RESIDUALS * residual, 0.0
-        radius = rules.CAUTIOUS * size
-        most_damping = _norm(model.gradient) / radius
-        return radius, rules.FIRST_GUESS * most_damping if most_damping > rules.STEEP else 0.0
+        return rules.first_radius_and_damping(size, residual, _norm(model.gradient))
 
 
 def _norm(vector: Array) -> float:

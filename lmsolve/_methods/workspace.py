@@ -1,8 +1,10 @@
 """The parts of the default method that last from one descent to the next."""
 
 from lmsolve._linalg.choice import choose_algebra
+from lmsolve._methods.diagnosis import JacobianWatch
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
+from lmsolve._methods.optimality import Optimality
 from lmsolve._methods.run import Run
 from lmsolve._methods.stopping import Tolerances
 from lmsolve._methods.watchdog import Watchdog
@@ -24,5 +26,7 @@ class Workspace:
             self.stepper = Minimiser(run.region)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)
+        self.optimality = Optimality(run, self.noise)
         self.tolerances = Tolerances(run, self.modeller, self.noise)
+        self.jacobian_watch = JacobianWatch(run)
         self.watchdog = Watchdog(run, self.algebra, self.stepper)

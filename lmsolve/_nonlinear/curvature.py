@@ -40,6 +40,12 @@ class Curvature:
         elif (abs(changes) @ np.abs(step) > noise).any():
             self._diagonals = _isotropic(step, sp.csr_array(changes), noise)
 
+    def forget(self) -> bool:
+        """Return whether there was anything to forget."""
+        was_known = self._diagonals is not None or bool(self._is_known.any())
+        self._hessians[...], self._is_known[:], self._diagonals = 0.0, False, None
+        return was_known
+
     def _update(self, step: Array, changes: Array, noise: Array) -> None:
         lengths = np.abs(step)
         bent = np.abs(changes).dot(lengths)

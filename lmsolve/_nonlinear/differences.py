@@ -9,7 +9,7 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import row_sizes
 from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.probes import extrapolated, second_targets, within_bounds
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array, Matrix, irregular
 
 _LONG = 1e-3  # A step for a linear function, as a share of a variable's size.
 _LEAST_EFFECT = 1e-2  # Of a row's terms. A variable with less loses too many digits to rounding.
@@ -69,7 +69,7 @@ class ConstraintDifferences:
         self, jacobian: Matrix, x: Array, values: Array, steps: Array, magnified: float = 1.0
     ) -> bool:
         """Whether a probe in an irregular direction agrees with a Jacobian, but for rounding."""
-        steps = steps * np.sin(np.arange(1.0, len(x) + 1) ** 2)
+        steps = steps * irregular(len(x))
         probe = within_bounds(x, steps, self._box.lb, self._box.ub)
         errors = np.abs(self._function(probe) - values - jacobian @ (probe - x))
         terms = row_sizes(jacobian, np.abs(x) + np.abs(steps)) + np.abs(values)

@@ -48,6 +48,7 @@ class NonlinearRegion(Region):
     """
 
     is_conic = False
+    least_curvature = 1e-3
 
     def __init__(self, constraints: Constraints, x: Array) -> None:
         self.constraints, self._convex = constraints, constraints.convex

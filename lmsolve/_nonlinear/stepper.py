@@ -42,7 +42,12 @@ class FeasibleSQP:
             step = step_to(model.x, model, damping)._replace(normal=best.normal)
             self._radius = math.inf
         gap = best.gap + max(best.decrease - step.decrease, 0.0)
-        return step._replace(damping=damping, gap=gap, resolution=best.resolution)
+        return step._replace(damping=damping, gap=gap, resolution=best.resolution, dual=best.dual)
+
+    def reject(self) -> bool:
+        """A curvature that was learnt far away may have frozen the step."""
+        self._tangent = None
+        return self._curvature.forget()
 
     def _tangent_program(self, model: Program) -> TangentProgram:
         linear, last = self._region.linearised(model.x), self._tangent

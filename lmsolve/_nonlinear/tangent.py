@@ -16,6 +16,7 @@ from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.same_face import on_same_face
 from lmsolve._programs.choice import Minimiser
 from lmsolve._programs.program import Program, Step, Stepper, step_to
+from lmsolve._programs.sides import Sides
 from lmsolve._types import Array, inner
 
 _SAFE_DAMPING = 1e-6  # Beside columns of length 1, it makes any Hessian well conditioned.
@@ -92,7 +93,11 @@ class TangentProgram:
         if np.count_nonzero(forces):
             normal = (forces[:n] + linear.rows.T.dot(forces[n:])) / model.system.scale
         self.multipliers = forces[linear.smooth]
-        return step_to(self._convex.settle(x), model, damping, normal, found.nit)
+        step = step_to(self._convex.settle(x), model, damping, normal, found.nit)
+        scale = model.system.scale
+        sides = Sides(linear.rows, *linear.room)
+        dual = sides.dual(found.x * scale, forces[n:])
+        return step._replace(dual=dual._replace(normal=dual.normal / scale))
 
     def _by_step_programs(self, damping: float) -> Step:
         linear, model = self.linear, self._curved

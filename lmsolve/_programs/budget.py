@@ -5,15 +5,18 @@ from bisect import bisect_left
 from functools import cached_property
 from statistics import fmean
 
-from lmsolve._programs.program import Program
+from lmsolve._programs.certificate import Certifier, rounding_floor, tolerance
+from lmsolve._programs.program import Program, Step
 from lmsolve._types import TINY, inner
 
 _SIGNIFICANT = 5e-3  # Seconds. Until a method has spent these, it solves to full accuracy.
-_FEW_VARIABLES = 30  # With no more than these, it always does.
+FEW_VARIABLES = 30  # With no more than these, it always does.
 _RESOLUTION = 2e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
 _FORESIGHT = 30.0  # Times the work so far, beyond which its rate foretells nothing.
 _NEXT_LOOK = 1.2
+_WELL_WITHIN = 0.01
+_NEXT_PROOF = 0.08  # A proof costs a few iterations, so after a failed one the work grows by this.
 
 
 class Overrun(Exception):
@@ -27,13 +30,14 @@ class Budget:
     """It serves one solve. Time is counted from estimates, so runs are reproducible."""
 
     def __init__(
-        self, program: Program, trial: float = 0.0, rival: float = math.inf, earlier: float = 0.0
+        self, program: Program, certifier: Certifier, trial: float, rival: float, earlier: float
     ) -> None:
         self._program, self._rival, self._earlier = program, rival, earlier
-        self._trial = trial
+        self._trial, self._certifier = trial, certifier
+        self._next_proof, self._unproved = 0.0, 0.0  # The second is a shortfall.
         self._times: list[float] = []
         self._shortfalls: list[float] = []  # Their logarithms.
-        self.spent, self._is_behind = 0.0, False
+        self.spent, self._first, self._is_behind = 0.0, 0.0, False
 
     @cached_property
     def _cost(self) -> float:
@@ -56,6 +60,29 @@ class Budget:
         """Return the gap that the last step will have to reach."""
         return max(self._coarse(decrease), self._program.negligible)
 
+    @property
+    def may_try(self) -> bool:
+        """Whether enough work has been done since the last proof failed."""
+        return self.spent >= self._next_proof
+
+    def proved(self, step: Step) -> tuple[Step, bool]:
+        """Return the step, and whether it will do. One that may be the last needs a proof."""
+        program, total = self._program, self._earlier + self.spent
+        if program.tolerance == math.inf:
+            return step, True
+        enough = tolerance(program, step)
+        if not program.is_linear and step.decrease > enough:
+            return step, True
+        gap, dual = self._certifier.proved(program, step, enough, max(total, _SIGNIFICANT))
+        if gap <= enough:
+            return step._replace(gap=min(gap, step.gap), dual=dual), True
+        if not self._unproved:  # The rate so far was that of the estimates.
+            self._times, self._shortfalls, self._first = [], [], self.spent
+            self._trial = self.spent + 4 * _NEXT_PROOF * total
+        # The bound falls as the error does, and the estimates as its square.
+        self._next_proof, self._unproved = self.spent + _NEXT_PROOF * total, (gap / enough) ** 2
+        return step._replace(gap=gap, dual=dual, is_stuck=gap > step.decrease), False
+
     def spend(self, seconds: float, gap: float, decrease: float) -> None:
         """Count this work; raise `Overrun` if the gap falls too slowly to beat the rival."""
         self.spend_short_by(seconds, gap / (self.finest(decrease) + TINY))
@@ -63,20 +90,21 @@ class Budget:
     def spend_short_by(self, seconds: float, factor: float) -> None:
         """Do as `spend` does, given the factor by which the error must still fall."""
         self.spent += seconds
+        factor, span = max(factor, self._unproved), self.spent - self._first
         shortfall = math.log(min(max(factor, 1.0), 1e300)) if factor == factor else math.inf
-        self._times.append(self.spent)
+        self._times.append(span)
         self._shortfalls.append(shortfall)
         if self.spent <= self._trial or not self.has_rival:
             return
         self._trial = _NEXT_LOOK * self.spent
         # Compare the best of the last third with the mean of the middle third, since gaps jump.
-        first, last = (bisect_left(self._times, k / 3 * self.spent) for k in (1, 2))
+        first, last = (bisect_left(self._times, k / 3 * span) for k in (1, 2))
         first = min(first, last - 1)
         if first < 0:
             return
         now = min(self._shortfalls[last:])
         fall = fmean(self._shortfalls[first:last]) - now
-        left = now / fall * 0.5 * self.spent if fall > 0 else math.inf
+        left = now / fall * 0.5 * span if fall > 0 else math.inf
         left = min(left, _FORESIGHT * self.spent)
         was_behind = self._is_behind
         self._is_behind = max(left if now else 0.0, 0.5 * self.spent) > self._rival
@@ -85,7 +113,14 @@ class Budget:
 
     def _coarse(self, decrease: float) -> float:
         program, cost = self._program, self._cost
-        if not (cost > max(decrease, 0.0) and len(program.x) > _FEW_VARIABLES):
+        if len(program.x) <= FEW_VARIABLES:
             return 0.0
         finest = min(_RESOLUTION * cost, _RESOLUTION_PER_NEGLIGIBLE * program.negligible)
-        return finest * min(1 - decrease / cost, 1.0)
+        left = finest * min(1 - decrease / cost, 1.0) if cost > max(decrease, 0.0) else 0.0
+        return max(left, self._exact_fit)
+
+    @cached_property
+    def _exact_fit(self) -> float:
+        """A gap that leaves the residuals as good as zero."""
+        program = self._program
+        return _WELL_WITHIN * rounding_floor(program, program.x, 0.0) if program.cost else 0.0

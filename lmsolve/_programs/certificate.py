@@ -1,127 +1,164 @@
-"""Bounds on, and estimates of, what an inexact step has left to gain."""
+"""Prove how much a step has left to gain, by weak duality.
+
+Let q be the damped model and p the step. Take any point v, and any half-space
+``normal @ y <= level`` that holds the set. If e is the normal plus the gradient of q at v, then
+
+    q(p) - q(y)  <=  curvature(p - v) / 2  +  (level - normal @ p)  +  e @ (p - y)
+
+for each y in the set. The last term is bounded over a box around p that is as wide as x is large.
+All of it takes only products with the Jacobian, so a poor v or normal weakens the bound, and cannot
+falsify it. In particular no direction is too flat to count.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.matrices import as_dense
-from lmsolve._linalg.system import System
-from lmsolve._programs.program import Program, Step
-from lmsolve._types import EPS, TINY, Array, inner
+from lmsolve._errors import BackendError
+from lmsolve._geometry.region import Region
+from lmsolve._linalg.saddle import SaddleSolver
+from lmsolve._linalg.system import System, refined
+from lmsolve._programs.program import Dual, Program, Step
+from lmsolve._types import TINY, Array, inner
 
-_SMALL, _LARGE = 100, 500  # Variables; a singular value decomposition is free, or still affordable.
-_LEAST_CURVATURE = 1e-18
-_CURVATURE_SHARE, _LEAST_GUESSED_CURVATURE = 0.01, 1e-8
-_NOISE = 1e-11  # A residual this small, beside its terms, counts as zero.
-_ROUNDINGS = 100  # Of x, which a repair may cost however near v is.
-_FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the point's size.
-
-
-def is_enough(step: Step, program: Program) -> bool:
-    return step.gap <= max(program.accuracy * gain(step), program.negligible, step.resolution)
-
-
-def gain(step: Step) -> float:
-    """Return the decrease of the damped model."""
-    return step.decrease - 0.5 * step.damping * step.length**2
+MOST_EXCESS = 5e-6  # The share of the cost that a success may leave, unless `ftol` is looser.
+# Points of the set are kept inside it by margins, and hold its equalities only so closely.
+_MARGIN = 3e-12  # Of x.
+_EXACT_FIT = 1e-10  # Of x: residuals that such a change could account for are as good as 0.
+# A time stamp is far larger than the scale on which it acts. So x counts for no more than so many
+# times the first residuals, unless that is less than this share of it.
+_MOST_EFFECT, _LEAST_SHARE = 1e4, 1e-3
+_RESIDUAL_WIDTHS = 5.0  # Where x is small, the box spans moves of so many times the residuals.
+_PROJECTED_WIDTHS = 1.0, 1e3  # From farther out, a projection shows more of the set's curvature.
+_SHIFT = 0.1  # Of the curvature below which a correction costs more than it saves.
 
 
-def with_gap(step: Step, program: Program, gap: float) -> Step:
-    """Give the step this gap, but no more than the cost that is left, and none for rounding."""
-    left = float(
-        np.hypot(np.linalg.norm(program.residual + step.image), np.sqrt(step.damping) * step.length)
-    )
-    blur = 16 * EPS * float(np.abs(program.system.scale * step.x).sum())
-    gap = min(gap, 0.5 * left * left)
-    return step._replace(gap=gap if gap > blur * (left + blur) else 0.0)
+def tolerance(program: Program, step: Step) -> float:
+    """Return the gap that shows a minimum: a share of the cost that is left, and its rounding."""
+    left = max(program.cost - step.decrease, 0.0)
+    return program.tolerance * left + rounding_floor(program, step.x, left)
 
 
-def first_order_gap(program: Program, error: Array, p: Array, curvature: float) -> float:
-    """Estimate what an error in the optimality conditions leaves to gain.
-
-    A share of the curvature along p stands in for the least one. Later steps correct it, since they
-    point along whatever the earlier ones left undone.
-    """
-    size, scaled = inner(error, error), program.x * program.system.scale
-    if size <= (20 * EPS) ** 2 * (
-        inner(scaled, scaled) + inner(program.gradient, program.gradient)
-    ):
-        return 0.0
-    along = min(curvature / (inner(p, p) + TINY), 1.0)
-    return 0.5 * size / max(_CURVATURE_SHARE * along, _LEAST_GUESSED_CURVATURE)
-
-
-class Proof(NamedTuple):
-    gap: float
-    resolution: float  # The gap that counts as full accuracy.
-    shortfall: float  # The factor by which the errors must still fall.
-
-
-def projection_gap(
-    program: Program, x: Array, normal: Array, slack: float, box: Polyhedron
-) -> Proof:
-    """Bound ``(v - x) @ (y - x)`` over the set, given that ``normal @ (y - x) <= slack`` on it.
-
-    Only the box around the set can say how far y goes along what the normal leaves of v - x.
-    """
-    v = program.x
-    rest, distance = v - x - normal, math.sqrt(inner(v - x, v - x))
-    noise = _NOISE * (np.abs(normal) + 1e-2 * (np.abs(v).max() + np.abs(x).max()))
-    reach = np.where(rest > 0, box.ub, box.lb) - x
-    is_noise, is_open = np.abs(rest) <= noise, np.isinf(reach)
-    unpriced = float((np.abs(rest) / (noise + TINY))[is_open].max(initial=0.0))
-    reach[is_open] = 0.0
-    gap = max(slack + inner(rest, reach), 0.0)
-    size = distance + math.sqrt(inner(x, x))
-    resolution = (
-        2 * inner(rest * is_noise, reach)
-        + (_FULL_ACCURACY * distance + _ROUNDINGS * EPS * size) * size
-    )
-    shortfall = max(gap / (max(program.negligible, resolution) + TINY), unpriced)
-    return Proof(gap if unpriced <= 1 else math.inf, resolution, shortfall)
+def rounding_floor(program: Program, x: Array, cost: float) -> float:
+    """Return the change in this cost that the margins of a point of the set can amount to."""
+    terms = _norm(program.system.scale * x)
+    terms = min(terms, max(_MOST_EFFECT * program.first_misfit, _LEAST_SHARE * terms))
+    return _MARGIN * terms * math.sqrt(2 * cost) + 0.5 * (_EXACT_FIT * terms) ** 2
 
 
 class Certifier:
-    """Check a gap that rests on a guess at the curvature, where that guess may mislead."""
+    """It keeps a factor of the last Hessian that it needed."""
 
-    def __init__(self) -> None:
-        self._pair: tuple[System, DenseSystem] | None = None
+    def __init__(self, region: Region) -> None:
+        self._region, self._saddle = region, SaddleSolver()
+        self._factored: tuple[System, float, Callable[[Array], Array]] | None = None
 
-    def svd(self, system: System) -> tuple[Array, Array, Array]:
-        if isinstance(system, DenseSystem):
-            return system.svd
-        if self._pair is None or self._pair[0] is not system:
-            self._pair = system, DenseSystem(as_dense(system.jacobian), system.scale)
-        return self._pair[1].svd
+    def proved(
+        self, program: Program, step: Step, enough: float, seconds: float = math.inf
+    ) -> tuple[float, Dual]:
+        """Return a bound on the step's gap, and the dual that gives it.
 
-    def checked(
-        self,
-        step: Step,
-        program: Program,
-        weights: Array,
-        blur: Array | float = 0.0,
-        doubt: float = 0.0,
-    ) -> Step:
-        """Return the step with a gap that can be trusted.
-
-        `weights` say how much shorter each column is than those that the set ties it to. The step's
-        normal, scaled, may be off by `blur`, and its multipliers may hide a decrease of `doubt`.
+        Ever dearer ones are tried until the bound is `enough`. A factorisation may take `seconds`.
         """
-        m, n = program.system.jacobian.shape
-        may_be_last = gain(step) <= 1e-6 * (program.residual @ program.residual)
-        is_affordable = min(m, n) <= _LARGE and m * n <= 10 * _LARGE**2
-        if not (is_affordable and (weights.max() > 100 or (may_be_last and n <= _SMALL))):
-            return with_gap(step, program, step.gap)
-        # By weak duality, an error e in the optimality conditions costs at most e' inv(H) e / 2.
-        error = program.system.gradient(program.residual + step.image) + step.damping * step.p
-        if step.normal is not None:
-            error += step.normal / program.system.scale
-        _, values, right = self.svd(program.system)
-        along, floor = right @ error, step.damping + _LEAST_CURVATURE
-        across = error - along @ right
-        doubt += 0.5 * float(np.sum(((right * blur) ** 2).sum(axis=1) / (values**2 + floor)))
-        doubt += 0.5 * float(along @ (along / (values**2 + floor)) + across @ across / floor)
-        return with_gap(step, program, step.gap + doubt)
+        best = max(program.cost - step.decrease, 0.0), Dual(step.p, 0 * step.p, 0.0)
+        if best[0] <= enough:  # No cost is negative.
+            return best
+        box = _Neighbourhood(self._region, program, step)
+        for dual in self._duals(program, step, box):
+            gap, error = box.gap(dual)
+            if gap > enough > dual.slack(step.p) and program.system.factoring.total < seconds:
+                shift = _SHIFT * enough / inner(box.widths, box.widths)
+                move = self._newton_move(program.system, step.damping + shift, error)
+                corrected = dual._replace(p=dual.p + move)
+                if (lower := box.gap(corrected)[0]) < gap:
+                    gap, dual = lower, corrected
+            if gap < best[0]:
+                best = gap, dual
+            if gap <= enough:
+                break
+        return best
+
+    def _duals(self, program: Program, step: Step, box: "_Neighbourhood") -> Iterator[Dual]:
+        """Yield the step's own dual, and then those that the set's projection gives."""
+        region, own = self._region, step.dual
+        v = step.p if own is None else own.p
+        if region.is_box:  # Bounds need no normal.
+            yield Dual(v, np.zeros(len(v)), 0.0)
+            return
+        if has_normal := own is not None and own.level < math.inf:
+            yield own
+        if region.has_cheap_projection or not has_normal:
+            for widths in _PROJECTED_WIDTHS:
+                try:
+                    yield box.projected_dual(v, widths)
+                except BackendError:
+                    return
+
+    def _newton_move(self, system: System, damping: float, error: Array) -> Array:
+        """Return the change of v that takes the error out wherever the model has curvature."""
+        try:
+            known = self._factored
+            if known is None or known[0] is not system or not 0.1 < known[1] / damping < 10:
+                self._saddle.load(*system.direct.parts)
+                known = self._factored = system, damping, self._saddle.inverse(damping)
+        except BackendError:
+            return np.zeros(len(error))
+        return refined(system, damping, error, known[2](-error), known[2])
+
+
+class _Neighbourhood:
+    """The box around a step's end over which the bound holds, in scaled variables."""
+
+    def __init__(self, region: Region, program: Program, step: Step) -> None:
+        self._region, self._program, self._step = region, program, step
+        x, scale = step.x, program.system.scale
+        sizes, left = np.abs(x), max(program.cost - step.decrease, 0.0)
+        spread = (_norm(scale * x) + _RESIDUAL_WIDTHS * math.sqrt(2 * left)) / math.sqrt(len(x))
+        self._tied, self.widths = scale, np.maximum(scale * sizes, spread)
+        if not region.is_box:
+            # A weak variable that the set ties to strong ones can go no farther than they do.
+            self._tied = region.metric(scale)
+            farthest = scale * (sizes.max() + spread / self._tied)
+            self.widths = np.minimum(self.widths, farthest)
+        bounds = region.bounding_box
+        self._below = np.minimum(np.maximum(x - bounds.lb, 0.0) * scale, self.widths)
+        self._above = np.minimum(np.maximum(bounds.ub - x, 0.0) * scale, self.widths)
+
+    def gap(self, dual: Dual) -> tuple[float, Array]:
+        """Return the bound, and the part of the error that no bound on a variable takes up."""
+        step, system = self._step, self._program.system
+        image, away = system.image(dual.p), step.p - dual.p
+        error = self._slope(dual.p, image) + dual.normal
+        room = np.where(error > 0, self._below, self._above)
+        gains = np.abs(error) * room
+        is_free = gains > 0.5 * error * error
+        if step.damping:
+            gains = np.minimum(gains, error * (away + 0.5 / step.damping * error))
+        if least_curvature := self._region.least_curvature:
+            gains = np.minimum(gains, 0.5 / least_curvature * error * error)
+        image -= step.image
+        curvature = inner(image, image) + step.damping * inner(away, away)
+        gap = 0.5 * curvature + dual.slack(step.p) + float(gains.sum())
+        return max(gap, 0.0) if gap == gap else math.inf, error * is_free
+
+    def projected_dual(self, v: Array, widths: float) -> Dual:
+        """Go downhill from the step's end, and take the normal that the projection shows."""
+        program, x, scale = self._program, self._step.x, self._program.system.scale
+        metric = (self._tied / scale) ** 2
+        slope = self._slope(v, program.system.image(v))
+        length = widths * _norm(self.widths) / (_norm(slope / np.sqrt(metric)) + TINY)
+        if not length < 1 / TINY:
+            return Dual(v, np.zeros(len(v)), 0.0)
+        found = self._region.project(target := x - length * slope / metric / scale)
+        normal = metric * scale * (target - found.x) / length
+        level = inner(normal, (found.x - program.x) * scale)
+        return Dual(v, normal, level + found.gap * float(self._tied.max()) ** 2 / length)
+
+    def _slope(self, v: Array, image: Array) -> Array:
+        program = self._program
+        return program.gradient + program.system.gradient(image) + self._step.damping * v
+
+
+def _norm(vector: Array) -> float:
+    return math.sqrt(inner(vector, vector))

@@ -7,6 +7,7 @@ from lmsolve._errors import BackendError, InfeasibleError, TooLargeError
 from lmsolve._geometry.region import Region
 from lmsolve._programs.block_active_set import BlockActiveSet
 from lmsolve._programs.budget import Budget, Overrun
+from lmsolve._programs.certificate import Certifier
 from lmsolve._programs.conic import ConicInteriorPoint
 from lmsolve._programs.dual_active_set import DualActiveSet
 from lmsolve._programs.free import FreeStep, FreeTry
@@ -45,6 +46,7 @@ class _Contender:
     method: Method | None = None
     spent: float = 0.0
     failures: int = 0
+    is_rejected: bool = False
 
 
 class Minimiser:
@@ -55,6 +57,8 @@ class Minimiser:
         self._unasked = list(METHODS)
         self._ranking: list[_Contender] = []
         self._used: list[Method] = []
+        self._certifier = Certifier(region)
+        self._last: tuple[Program, _Contender | None] | None = None  # None for the free try.
 
     @property
     def route(self) -> str:
@@ -68,11 +72,13 @@ class Minimiser:
         error: Exception | None = None
         free = self._free.seconds(program)
         while left := [c for c in self._ranking if c not in failed] if failed else self._ranking:
-            first, rival = left[0], left[1].seconds if len(left) > 1 else math.inf
-            if first.spent and len(left) > 1 and _LAST_STEP < program.accuracy < math.inf:
+            first, has_rival = left[0], len(left) > 1 and not left[1].is_rejected
+            rival = left[1].seconds if has_rival else math.inf
+            if first.spent and has_rival and _LAST_STEP < program.accuracy < math.inf:
                 rival *= left[1].kind.repeats
             if free < first.seconds:
                 if (step := self._free.attempt(program, damping)) is not None:
+                    self._last = program, None
                     return step
                 free = math.inf
             try:
@@ -90,7 +96,7 @@ class Minimiser:
                 error = BackendError(f"A method lost the set, which has points. {verdict}")
             else:
                 if not program.is_projection or program.maxiter or is_certified(step, program):
-                    first.failures = 0
+                    first.failures, self._last = 0, (program, first)
                     self._free.learn(program, step)
                     return step
                 best = step if best is None or step.gap < best.gap else best
@@ -101,10 +107,20 @@ class Minimiser:
             raise error or BackendError("No method could solve the subproblem.")
         return best
 
+    def reject(self) -> bool:
+        assert self._last is not None
+        program, contender = self._last
+        if contender is None:
+            self._free.give_up()
+            return True
+        contender.is_rejected = True
+        self._rank(program)
+        return not self._ranking[0].is_rejected
+
     def _run(self, candidate: _Contender, program: Program, damping: float, rival: float) -> Step:
         method = candidate.method = candidate.method or candidate.kind(self._region)
         trial = max(candidate.seconds, method.trial_share * rival)
-        budget = Budget(program, trial, method.patience * rival, candidate.spent)
+        budget = Budget(program, self._certifier, trial, method.patience * rival, candidate.spent)
         if method.needs_factors and program.system.direct is not program.system:
             program = program._replace(system=program.system.direct)
         try:
@@ -129,7 +145,7 @@ class Minimiser:
                 "No method for this Jacobian and set fits in memory. Give a sparse Jacobian or a "
                 "LinearOperator, or state the set with norms, cones and linear rows."
             )
-        self._ranking.sort(key=lambda c: (c.failures >= _MOST_FAILURES, c.seconds))
+        self._ranking.sort(key=lambda c: (c.is_rejected, c.failures >= _MOST_FAILURES, c.seconds))
 
 
 def is_certified(step: Step, program: Program) -> bool:

@@ -1,7 +1,7 @@
-"""Steps on any set with a conic form: by Clarabel, or where that falls short by a barrier."""
+"""Programs on any set with a conic form: by Clarabel, or where that falls short by a barrier."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -10,18 +10,23 @@ import scipy.sparse as sp
 from lmsolve._errors import BackendError
 from lmsolve._geometry.conic.barrier_path import BarrierPath, is_affordable
 from lmsolve._geometry.conic.projection import ConicProjector
-from lmsolve._geometry.conic.quadratic import QuadraticMinimiser
+from lmsolve._geometry.conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.cost import BLOCKED, SCALAR
-from lmsolve._linalg.dense import shifted
+from lmsolve._linalg.dense import DenseSystem, shifted
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import Certifier, gain, is_enough, with_gap
+from lmsolve._programs.certificate import tolerance
+from lmsolve._programs.gaps import gain, with_gap
 from lmsolve._programs.method import Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
+from lmsolve._types import inner
 
-_PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
 _QUICK = 100  # With more variables and auxiliaries, a step needs only the budget's resolution.
+_PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
+_PROGRESS = 0.1  # A step whose gap is at most this share of its decrease is worth going on from.
+_POLISHED = 1e-3  # A small step that must be more accurate than this is put on its face exactly.
 _ITERATIONS = 20
 _SET_UP = 0.015  # Seconds, the search for an interior point included.
 _ROW = 1e-6  # Seconds for each row of the form in an iteration, with our checks.
@@ -52,10 +57,8 @@ class ConicInteriorPoint(Method):
 
     def __init__(self, region: Region) -> None:
         self._region, self._minimiser = region, QuadraticMinimiser(region)
-        self._certifier = Certifier()
-        self._length, self._rescues = np.inf, 0
-        self._resolution: Callable[[float], float] | None = None
         self._projector: ConicProjector | None = None
+        self._is_first, self._rescues = True, 0
 
     @property
     def route(self) -> str:  # type: ignore[override]
@@ -64,33 +67,80 @@ class ConicInteriorPoint(Method):
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         if program.is_projection:
             return self._projection(program)
-        lifted_set = self._minimiser.lifted_set
-        is_large = lifted_set.system.width > _QUICK or lifted_set.system.A.nnz > _QUICK**2
-        self._resolution = budget.finest if is_large else None
-        if is_large and self._length == np.inf:
-            # The last digits cost few iterations, and a linear problem then needs no second run.
-            program = program._replace(accuracy=0.0)
-        if not is_affordable(lifted_set):
-            return self._by_clarabel(program, damping)
-        first = None
-        if self._rescues < _PATIENCE:
-            with suppress(BackendError):
-                first = self._by_clarabel(program, damping, attempts=5 if is_large else 2)
-            if first is not None and is_enough(first, program):
-                return first
-        if (barrier := self._by_barrier(program, damping)) is None:
-            return self._by_clarabel(program, damping)
-        if not is_enough(barrier, program):
-            with suppress(BackendError):
-                first = self._by_clarabel(program, damping)
-        if first is not None:
+        if not program.gradient.any():
+            return step_to(program.x, program, damping)
+        conic = self._minimiser.lifted_set.system
+        is_large = conic.width > _QUICK or conic.A.nnz > _QUICK**2
+        # The last digits cost few iterations, and a linear problem then needs no second run.
+        accuracy, self._is_first = 0.0 if is_large and self._is_first else program.accuracy, False
+
+        def wanted(decrease: float) -> float:
+            least = budget.finest(decrease) if is_large else program.negligible
+            return max(accuracy * decrease, least)
+
+        best: Step | None = None
+        for step, is_final in self._steps(program, damping, wanted, is_large):
+            if is_large:
+                step = step._replace(resolution=budget.finest(gain(step)))
+            if (is_close := step.gap <= wanted(gain(step))) or (is_final and is_large):
+                step, will_do = budget.proved(step)
+                is_solved = will_do and (is_close or step.gap <= tolerance(program, step))
+                if is_solved or step.gap <= _PROGRESS * gain(step):
+                    return step
+            best = step if best is None else _better(best, step)
+        if best is None:
+            raise BackendError("Clarabel failed to find a step within the set.")
+        return best._replace(is_stuck=best.gap > gain(best))
+
+    def _steps(
+        self, program: Program, damping: float, wanted: Callable[[float], float], is_large: bool
+    ) -> Iterator[tuple[Step, bool]]:
+        """Yield ever more careful steps, and whether each is the best that its solve can give."""
+        may_polish, last = not is_large and program.accuracy < _POLISHED, None
+        solutions = self._minimiser.solutions(_quadratic(program, damping), wanted, may_polish)
+        has_barrier = is_affordable(self._minimiser.lifted_set)
+        if has_barrier and self._rescues >= _PATIENCE:
+            has_barrier = False
+            if step := self._by_barrier(program, damping):
+                yield step, True
+        with suppress(BackendError):
+            for found in solutions:
+                step = step_to(found.x, program, damping, found.normal, found.nit)
+                dual = Dual(found.p, found.normal, found.level)
+                step = with_gap(step, program, found.gap)._replace(dual=dual)
+                yield step, found.is_final
+                last = step if last is None else _better(last, step)
+                if has_barrier and found.is_final and not is_large:
+                    break
+        if has_barrier and (step := self._by_barrier(program, damping)):
+            self._rescues += 1
             # Clarabel's step lies on its face exactly, so prefer it if the barrier's bound allows.
-            if (gap := barrier.gap + gain(barrier) - gain(first)) >= 0:
-                first = with_gap(first, program, gap)
-            if gain(first) >= gain(barrier) or is_enough(first, program):
-                return first
-        self._rescues += 1
-        return barrier
+            if last and (gap := step.gap + gain(step) - gain(last)) >= 0:
+                yield with_gap(last, program, gap)._replace(dual=step.dual), False
+            yield step, True
+
+    def _by_barrier(self, program: Program, damping: float) -> Step | None:
+        system, scale = program.system, program.system.scale
+        if not isinstance(system, DenseSystem):
+            system = DenseSystem(as_dense(system.jacobian), scale)
+        left, values, right = system.svd
+        matrix, residual = values[:, None] * right, program.residual @ left
+        if not residual.any():
+            return step_to(program.x, program, damping)
+        if damping:
+            matrix = np.vstack([matrix, np.sqrt(damping) * np.eye(len(scale))])
+            residual = np.append(residual, np.zeros(len(scale)))
+        path = BarrierPath(self._minimiser.lifted_set, program.x, scale, matrix * scale, residual)
+        if (found := path.follow(program.accuracy, program.negligible)) is None:
+            return None
+        step = step_to(self._minimiser.member(found.x), program, damping, nit=found.nit)
+        slope = program.system.gradient(program.residual + step.image) + damping * step.p
+        # On the central path, the slope is a normal that the set passes by no more than the gap.
+        dual = Dual(step.p, -slope, -float(slope @ step.p) - found.bound - gain(step))
+        if gain(step) < 0:
+            step = step_to(program.x, program, damping, nit=found.nit)
+        step = step._replace(normal=-slope * scale, dual=dual)
+        return with_gap(step, program, -found.bound - gain(step))
 
     def _projection(self, program: Program) -> Step:
         self._projector = self._projector or ConicProjector(
@@ -103,47 +153,22 @@ class ConicInteriorPoint(Method):
         step = step_to(self._minimiser.member(found.x), program, 0.0, None, found.nit, found.gap)
         return step._replace(resolution=found.gap if found.certified else 0.0)
 
-    def _by_barrier(self, program: Program, damping: float) -> Step | None:
-        lifted_set, scale = self._minimiser.lifted_set, program.system.scale
-        left, values, right = self._certifier.svd(program.system)
-        matrix, residual = values[:, None] * right, program.residual @ left
-        if not residual.any():
-            return step_to(program.x, program, damping)
-        if damping:
-            matrix = np.vstack([matrix, np.sqrt(damping) * np.eye(len(scale))])
-            residual = np.append(residual, np.zeros(len(scale)))
-        path = BarrierPath(lifted_set, program.x, scale, matrix * scale, residual)
-        if (found := path.follow(program.accuracy, program.negligible)) is None:
-            return None
-        step = step_to(self._minimiser.member(found.x), program, damping, nit=found.nit)
-        slope = program.system.gradient(program.residual + step.image) + damping * step.p
-        if gain(step) < 0:
-            step = step_to(program.x, program, damping, nit=found.nit)
-        return with_gap(step._replace(normal=-slope * scale), program, -found.bound - gain(step))
 
-    def _by_clarabel(self, program: Program, damping: float, attempts: int = 5) -> Step:
-        system = program.system
-        hessian, border = system.parts
-        if isinstance(hessian, np.ndarray):
-            hessian = shifted(hessian, damping)
-        else:
-            hessian = hessian + damping * sp.eye_array(len(program.x))
-        slope = float(np.linalg.norm(program.gradient)) / (1 + damping)
-        size = min(slope, max(self._length, 1e-6 * slope)) or 1.0
-        found = self._minimiser.minimise(
-            program.x,
-            system.scale,
-            hessian,
-            program.gradient,
-            size,
-            program.accuracy,
-            attempts,
-            border,
-            self._resolution,
-        )
-        step = step_to(found.x, program, damping, found.normal, found.nit, found.gap)
-        self._length = step.length
-        if self._resolution:
-            step = step._replace(resolution=self._resolution(gain(step)))
-        weights = self._region.metric(system.scale) / system.scale
-        return self._certifier.checked(step, program, weights, doubt=found.doubt)
+def _better(one: Step, other: Step) -> Step:
+    """Return the step that gains more, with the lower of the two bounds on the model."""
+    tighter = min(one, other, key=lambda step: gain(step) + step.gap)
+    better = max(one, other, key=gain)
+    gap = max(tighter.gap + gain(tighter) - gain(better), 0.0)
+    return better._replace(gap=gap, dual=tighter.dual)
+
+
+def _quadratic(program: Program, damping: float) -> Quadratic:
+    hessian, border = program.system.parts
+    if isinstance(hessian, np.ndarray):
+        hessian = shifted(hessian, damping)
+    else:
+        hessian = hessian + damping * sp.eye_array(len(program.x))
+    cost = program.cost or 0.5 * inner(program.residual, program.residual)
+    if damping:
+        cost = min(cost, 0.5 * inner(program.gradient, program.gradient) / damping)
+    return Quadratic(program.x, program.system.scale, hessian, border, program.gradient, cost)

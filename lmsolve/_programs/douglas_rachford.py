@@ -26,6 +26,7 @@ _RELAXATION = 1.6
 _FIRST_PENALTY, _EQUALITY_PENALTY = 0.5, 1e4  # Beside columns of length 1.
 _PENALTIES = 1e-30, 1e6
 _BALANCE_EVERY, _WINDOW = 20, 8  # The penalties follow the moves over the last few iterations.
+_FREE_SWINGS = 4
 _SOFTENING = 0.01
 _IMBALANCE = 2.5  # A lesser one is not worth a new factor, and the loss of Anderson's memory.
 _GREATEST_CHANGE = 30.0
@@ -57,6 +58,7 @@ class DouglasRachford:
         self._setting: tuple[System | None, float] = None, 0.0
         self._last: tuple[Array, Array] | None = None  # z and y.
         self._count, self._is_too_stiff = _BALANCE_EVERY // 2, False
+        self._direction, self._swings, self._next_balance = np.zeros(len(blocks)), 0, 0
 
     def image(self, x: Array) -> Array:
         return np.concatenate([block.image(x) for block in self.blocks])
@@ -73,6 +75,7 @@ class DouglasRachford:
     def iterates(self, program: Program, damping: float) -> Iterator[SplitPoint]:
         """Yield without end, starting where the last program left off."""
         system, scale = program.system, program.system.scale
+        self._swings = self._next_balance = 0
         here = self.values(program.x)
         z, y = self._last or (here, np.zeros(len(here)))
         if self._setting != (system, damping):
@@ -85,7 +88,7 @@ class DouglasRachford:
             y = self._weights * (u - z)
             self._last, self._count = (z, y), self._count + 1
             if self._adapts and self._count % _BALANCE_EVERY == 0:
-                if self._balanced(z - mark[0], y - mark[1]):
+                if self._count >= self._next_balance and self._balanced(z - mark[0], y - mark[1]):
                     self._factorise(system, damping)
                     u = z + y / self._weights
                 # Measuring from a nearer point takes out the errors of the factors.
@@ -138,7 +141,11 @@ class DouglasRachford:
         wanted = wanted.clip(*_PENALTIES)
         if np.abs(np.log(wanted / self._penalties)).max() <= math.log(_IMBALANCE):
             return False
-        self._penalties = wanted
+        # Penalties that swing to and fro are left alone for ever longer, or they would cycle.
+        direction = np.sign(wanted - self._penalties)
+        self._swings += bool((direction * self._direction < 0).any())
+        self._next_balance = self._count + _BALANCE_EVERY * (self._swings - _FREE_SWINGS)
+        self._penalties, self._direction = wanted, direction
         return True
 
     def _factorise(self, system: System, damping: float) -> None:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from lmsolve._geometry.region import Region
+from lmsolve._linalg.iterative import IterativeSystem
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import gain
+from lmsolve._programs.gaps import gain
 from lmsolve._programs.method import Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import EPS
 
 _KEPT_SHARE = 0.9  # Of the free step's decrease, which its projection must keep.
@@ -25,7 +26,7 @@ class FreeStep(Method):
     def estimate(survey: Survey) -> float:
         if not survey.region.is_whole_space:
             return math.inf
-        return 0.0 if survey.n <= _FEW_VARIABLES else survey.system.factoring.total
+        return 0.0 if _is_small(survey.program) else survey.system.factoring.total
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         return _free_step(program, damping)
@@ -39,8 +40,7 @@ class FreeTry:
 
     def __init__(self, region: Region) -> None:
         self._region, p = region, region.polyhedron
-        self._is_small = len(p.lb) <= _FEW_VARIABLES
-        if region.is_polyhedral and self._is_small:
+        if region.is_polyhedral and len(p.lb) <= _FEW_VARIABLES:
             self._may_try, self._may_project = region.is_box and p.has_bounds, False
         else:
             self._may_try = self._may_project = (
@@ -53,7 +53,7 @@ class FreeTry:
         """Return what an attempt would take, or inf if there is no hope in one."""
         if not (self._may_try and self._is_hopeful):
             return math.inf
-        if self._is_small:
+        if _is_small(program):
             return 0.0
         costs, (m, n) = program.system.factoring, program.system.jacobian.shape
         return costs.total * (_EQUATION_SHARE if m == n else 1.0)
@@ -71,8 +71,11 @@ class FreeTry:
         loss = gain(free) - gain(step)
         rounding = 100 * EPS * np.linalg.norm(program.system.scale * step.x)
         if loss <= (1 - _KEPT_SHARE) * gain(free) or np.linalg.norm(step.p - free.p) <= rounding:
-            return step._replace(gap=max(loss, 0.0))
+            return step._replace(gap=max(loss, 0.0), dual=free.dual)
         return None
+
+    def give_up(self) -> None:
+        self._may_try = False
 
     def learn(self, program: Program, step: Step) -> None:
         """Try again only after a step that no constraint held back, or that nears a root."""
@@ -83,6 +86,11 @@ class FreeTry:
             self._is_hopeful = step.normal is None or nears_root
 
 
+def _is_small(program: Program) -> bool:
+    return len(program.x) <= _FEW_VARIABLES and not isinstance(program.system, IterativeSystem)
+
+
 def _free_step(program: Program, damping: float) -> Step:
     p = program.system.solve(damping, program.residual, program.gradient, 0.0)
-    return step_to(program.x + p / program.system.scale, program, damping)
+    step = step_to(program.x + p / program.system.scale, program, damping)
+    return step._replace(dual=Dual(p, np.zeros(len(p)), 0.0))

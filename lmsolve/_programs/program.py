@@ -21,6 +21,25 @@ class Program(NamedTuple):
     # the set, and must be within `negligible`, in no more than `maxiter` iterations.
     is_projection: bool = False
     maxiter: int | None = None
+    # A step that may be the last needs a proof that it leaves no more than this share of `cost`.
+    tolerance: float = math.inf
+    cost: float = 0.0
+    first_misfit: float = math.inf  # The norm of the residuals at the start of the solve.
+    is_linear: bool = False  # If so, the next model will be this one, so any step may be the last.
+
+
+class Dual(NamedTuple):
+    """Each step y in the set has ``normal @ y <= level``, and the Lagrangian is least near p.
+
+    An infinite level leaves the normal to the set's projection.
+    """
+
+    p: Array
+    normal: Array  # Scaled, as p is.
+    level: float
+
+    def slack(self, p: Array) -> float:
+        return self.level - inner(self.normal, p)
 
 
 class Step(NamedTuple):
@@ -33,8 +52,10 @@ class Step(NamedTuple):
     damping: float
     normal: Array | None  # The constraints' term in the gradient at x, unscaled; None if zero.
     nit: int
-    gap: float  # How much more an exact solve could gain; inf if that is not known.
+    gap: float  # How much more an exact solve could gain, as the method estimates it.
     resolution: float = 0.0  # The gap at which an iterative method was allowed to stop.
+    dual: Dual | None = None  # What the method can offer toward a proof of the gap.
+    is_stuck: bool = False  # The method ran out of means, with more left to gain than it gained.
 
     @property
     def promise(self) -> float:
@@ -49,6 +70,9 @@ class Stepper(Protocol):
     def route(self) -> str: ...
 
     def solve(self, program: Program, damping: float, /) -> Step: ...
+
+    def reject(self) -> bool:
+        """Take in that the last step could not be proved; return whether there is another way."""
 
 
 def step_to(

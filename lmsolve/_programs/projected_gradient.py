@@ -8,9 +8,9 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import Certifier, first_order_gap
+from lmsolve._programs.gaps import first_order_gap, with_gap
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import EPS
 
 _MAXITER = 5000
@@ -39,7 +39,7 @@ class ProjectedGradient(Method):
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)
-        self._lipschitz, self._certifier = 1.0, Certifier()
+        self._lipschitz = 1.0
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         system, gradient = program.system, program.gradient
@@ -66,12 +66,14 @@ class ProjectedGradient(Method):
                 error = curved_new - curved_ahead - pull
                 gap = _MARGIN * first_order_gap(program, error, new, float(new @ curved_new))
                 decrease = -new @ (gradient + 0.5 * curved_new)
-                if gap <= budget.wanted(decrease) or nit == _MAXITER:
+                if (gap <= budget.wanted(decrease) and budget.may_try) or nit == _MAXITER:
                     normal = stiffness * (target - new)
-                    step = step_to(self._region.projected(x), program, damping, normal, nit, gap)
-                    blur = 2 * EPS * stiffness * system.scale * np.abs(x) * normal.any()
-                    step = self._certifier.checked(step, program, np.sqrt(metric), blur)
-                    if (gap := step.gap) <= budget.wanted(decrease):
+                    step = step_to(self._region.projected(x), program, damping, normal, nit)
+                    if self._region.has_cheap_projection:  # Then only rounding tilts the normal.
+                        tilt = EPS * float(stiffness @ (x * system.scale) ** 2)
+                        step = step._replace(dual=Dual(new, normal, float(normal @ new) + tilt))
+                    step, will_do = budget.proved(with_gap(step, program, gap))
+                    if will_do:
                         break
                 budget.spend(
                     _CHECK_EVERY * _iteration_seconds(self._region, program), gap, decrease

@@ -14,10 +14,10 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import with_gap
+from lmsolve._programs.gaps import with_gap
 from lmsolve._programs.limited_memory import InverseHessian
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, inner
 
 _HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
@@ -53,9 +53,18 @@ class ProjectedQuasiNewton(Method):
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         system, seconds = program.system, _iteration_seconds(program)
         box = _ScaledBox(self._region.polyhedron, program)
-        p, slope, decreases = np.zeros(len(program.x)), program.gradient.copy(), [0.0]
+        p, slope, decreases = np.zeros(len(program.x)), program.gradient, [0.0]
         rounding, gap, least_curvature = (4 * EPS) ** 2 * inner(slope, slope), math.inf, 1.0
         decrease, last_leap = 0.0, -_RECOVERY
+        smoothed: tuple[Array, Array] | None = None
+
+        def finished(p: Array, normal: Array, nit: int, gap: float) -> Step:
+            x = self._region.settle(box.point(p))
+            step = step_to(x, program, damping, normal if normal.any() else None, nit)
+            resolution = budget.resolution(decreases[-1])
+            dual = Dual(p if smoothed is None else smoothed[0], normal, math.inf)
+            return with_gap(step, program, gap)._replace(resolution=resolution, dual=dual)
+
         for nit in range(_MOST_ITERATIONS):
             along = box.face(p, slope)
             reduced = along(slope)
@@ -63,8 +72,12 @@ class ProjectedQuasiNewton(Method):
             if nit:
                 recent = self._recent_gain(decreases)
                 gap = max(recent, _FLATTEST_SHARE * 0.5 * error / least_curvature)
-                if gap <= budget.wanted(decrease) and is_best:
-                    break
+                if smoothed or gap <= budget.wanted(decrease):
+                    smoothed = _least_slope(smoothed or (p, slope), p, slope, along)
+                if gap <= budget.wanted(decrease) and is_best and budget.may_try:
+                    step, will_do = budget.proved(finished(p, reduced - slope, nit, gap))
+                    if will_do:
+                        return step
                 budget.spend(seconds, recent if is_best else gap, decreases[-1])
             end = box.cut(whole := p - along(self._memory.times(reduced)))
             if not _descends(slope, move := end - p, rounding):
@@ -87,21 +100,31 @@ class ProjectedQuasiNewton(Method):
             ):
                 length = 1.0
             p = end if length == 1 else box.clip(p + length * move)
-            slope += length * curved
+            slope = slope + length * curved
             decrease += length * (fall - 0.5 * length * curvature)
             decreases.append(max(decrease, decreases[-1]))
             least_curvature = min(least_curvature, max(curvature / size, EPS))
             self._memory.learn(move, along(curved))
             self._iterations += 1
-        normal = reduced - slope
-        x = self._region.settle(box.point(p))
-        step = step_to(x, program, damping, normal if normal.any() else None, nit)
-        return with_gap(step, program, gap)._replace(resolution=budget.resolution(decreases[-1]))
+        return budget.proved(finished(p, reduced - slope, nit, gap))[0]
 
     def _recent_gain(self, decreases: list[float]) -> float:
         window = max(int(_WINDOW * self._iterations), _LEAST_WINDOW)
         seen = min(window, len(decreases) - 1)
         return (decreases[-1] - decreases[-1 - seen]) * window / seen
+
+
+def _least_slope(
+    known: tuple[Array, Array], p: Array, slope: Array, along: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Return the point between a known one and p whose slope along the face is least, and that.
+
+    A proof needs a small slope, and that of the iterates swings widely (Zhou and Walker).
+    """
+    change = slope - known[1]
+    reduced = along(change)
+    share = min(max(-inner(reduced, known[1]) / (inner(reduced, reduced) + TINY), 0.0), 1.0)
+    return known[0] + share * (p - known[0]), known[1] + share * change
 
 
 def _descends(slope: Array, move: Array, rounding: float) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense import as_array
 from lmsolve._linalg.matrices import scaled
-from lmsolve._programs.certificate import projection_gap
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.gaps import projection_gap
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, Matrix
 
 
@@ -23,6 +23,14 @@ class Sides(NamedTuple):
     def distance(self) -> float:
         """How far the program's own point is beyond the worst side."""
         return max(float(self.lower.max()), -float(self.upper.min()), 0.0)
+
+    def dual(self, p: Array, multipliers: Array) -> Dual:
+        """Return the half-space that these multipliers make of the rows."""
+        limits = np.where(multipliers > 0, self.upper[len(p) :], self.lower[len(p) :])
+        is_used = np.isfinite(limits)
+        multipliers = multipliers * is_used
+        level = float(multipliers[is_used].dot(limits[is_used]))
+        return Dual(p, self.rows.T.dot(multipliers), level)
 
     def signed(self, multipliers: Array, active: Array) -> Array:
         """Return multipliers whose signs name the held sides, even those that bear no force."""
@@ -90,13 +98,16 @@ class Frame:
         if program.is_projection:
             return self._projection(program, x, multipliers[n:] * sides.weights, nit)
         settled = self._region.settle(x)
+        dual = Dual(p, np.zeros(n), 0.0)
         if box.has_rows:
+            dual = sides.dual(p, multipliers[n:])
             normal = normal + sides.rows.T.dot(multipliers[n:])
             # A repair is slow, so after the first one aim just inside the rows.
             if self._has_room and not self._aims_inside and settled.tobytes() != x.tobytes():
                 self._aims_inside = True
         is_active = np.count_nonzero(normal)
-        return step_to(settled, program, damping, normal if is_active else None, nit, gap)
+        step = step_to(settled, program, damping, normal if is_active else None, nit, gap)
+        return step._replace(dual=dual)
 
     def _projection(self, program: Program, x: Array, multipliers: Array, nit: int) -> Step:
         p, v = self._region.polyhedron, program.x

@@ -9,10 +9,10 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.fill import factoring
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import Certifier, first_order_gap, gain, projection_gap
 from lmsolve._programs.douglas_rachford import DouglasRachford, SplitPoint, iteration_seconds
+from lmsolve._programs.gaps import first_order_gap, gain, projection_gap, with_gap
 from lmsolve._programs.method import INEXACT_HANDICAP, Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import TINY, inner
 
 _HOPED_ITERATIONS = 60
@@ -44,7 +44,7 @@ class Splitting(Method):
     def __init__(self, region: Region) -> None:
         super().__init__(region)
         self._iteration: DouglasRachford | None = None
-        self._certifier, self._seconds = Certifier(), 0.0
+        self._seconds = 0.0
         self._optimism = 1.0  # By how much a repaired step's gap exceeds the quick estimate.
 
     @staticmethod
@@ -78,10 +78,11 @@ class Splitting(Method):
             rough, shortfall = self._estimated_shortfall(program, iterate, budget)
             if not np.isfinite(iterate.miss).all():
                 raise BackendError("Splitting diverged.")
-            if (rough * self._optimism <= 1 and nit >= next_try) or nit == last:
+            if (rough * self._optimism <= 1 and nit >= next_try and budget.may_try) or nit == last:
                 step, true = self._step(program, damping, iterate, nit, budget)
                 self._optimism = min(max(true / (rough + TINY), 1.0), _MOST_OPTIMISM)
-                if true <= 1 or (nit == last and (program.maxiter or not budget.has_rival)):
+                step, will_do = budget.proved(step) if true <= 1 else (step, False)
+                if will_do or (nit == last and (program.maxiter or not budget.has_rival)):
                     return step
                 next_try = math.ceil(_NEXT_TRY * nit)
             if nit == last:
@@ -143,8 +144,8 @@ class Splitting(Method):
         blur = self._iteration.blur(iterate) / system.scale
         if np.linalg.norm(blur) > np.linalg.norm(error):
             self._iteration.soften()
-        weights = self._region.metric(system.scale) / system.scale
-        step = self._certifier.checked(step._replace(gap=gap), program, weights, blur)
+        dual = Dual(p, normal, inner(normal, p) - inner(y, miss))
+        step = with_gap(step, program, gap)._replace(dual=dual)
         decrease = gain(step)
         step = step._replace(resolution=budget.resolution(decrease))
         return step, step.gap / (budget.wanted(decrease) + TINY)

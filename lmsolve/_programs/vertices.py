@@ -8,9 +8,9 @@ from scipy.optimize import nnls
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.certificate import is_enough, with_gap
+from lmsolve._programs.gaps import is_enough, with_gap
 from lmsolve._programs.method import Method, Survey
-from lmsolve._programs.program import Program, Step, step_to
+from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import TINY, Array
 
 
@@ -53,6 +53,8 @@ class Vertices(Method):
             # Weak duality gives this bound, whatever the dual vector.
             gap = slope @ ((x - vertex) * system.scale) + 0.5 * size**2 * np.sum((here - dual) ** 2)
             step = with_gap(step_to(x, program, damping, -slope, nit), program, float(gap))
+            dual_level = -float(slope @ ((vertex - program.x) * system.scale))
+            step = step._replace(dual=Dual(step.p, -slope, dual_level))
             if is_enough(step, program) or any(np.array_equal(vertex, point) for point in points):
                 break
             points.append(vertex)

@@ -1,5 +1,6 @@
 """Turn declarations into bounds, rows and blocks, and return their region for a backend."""
 
+import functools
 import math
 from typing import Any
 
@@ -65,6 +66,17 @@ def compile_region(
     return ConditionalGradientRegion(region, maxiter)
 
 
+def as_it_stands(declared: ConvexSet, n: int) -> ConvexSet:
+    """Return a set that no later change to a cvxpy parameter alters."""
+    if not isinstance(declared, Convex):
+        return declared
+    from lmsolve._cvxpy.statement import read_statement
+
+    size = len(selected(declared.selections, n, declared))
+    variable, constraints = read_statement(declared, size, as_written=True)
+    return functools.reduce(Convex.on, declared.selections, Convex(constraints, variable))
+
+
 def _pieces(declared: ConvexSet, variables: Array, builder: PolyhedronBuilder) -> list[Piece]:
     """Return the curved parts of a declaration, and give any flat ones to the builder."""
     size, no_level = len(variables), np.zeros(1)
@@ -88,7 +100,10 @@ def _pieces(declared: ConvexSet, variables: Array, builder: PolyhedronBuilder) -
         builder.add_bounds(variables, declared.trace or 0.0, declared.trace)
         return []
     if isinstance(declared, Oracle):
-        return [Opaque(declared, variables)]
+        # They keep the caller's settings for NumPy's warnings, which a solve turns off for itself.
+        functions = declared.project, declared.minimize_linear
+        kept = (each and np.errstate(**np.geterr())(each) for each in functions)
+        return [Opaque(Oracle(*kept), variables)]
     assert isinstance(declared, Convex)
     from lmsolve._cvxpy.recognition import recognise  # It imports cvxpy.
 

@@ -1,17 +1,15 @@
 """Projection on a declared set, for users."""
 
-import functools
 import operator
 import warnings
 from typing import Any
 
+import numpy as np
+
 from lmsolve._checks import real_vector
 from lmsolve._geometry.region import Projection
-from lmsolve._regions.compile import compile_region
-from lmsolve._sets.base import ConvexSet
-from lmsolve._sets.custom import Convex
+from lmsolve._regions.compile import as_it_stands, compile_region
 from lmsolve._sets.normalise import as_sets
-from lmsolve._sets.selection import selected
 from lmsolve._types import Array
 
 
@@ -54,7 +52,7 @@ class Projector:
             raise TypeError(f"`n`, the number of variables, must be an int, not {n!r}.") from None
         if n < 1:
             raise ValueError(f"`n`, the number of variables, must be at least 1, not {n}.")
-        self._sets = [_as_it_stands(declared, n) for declared in as_sets(constraints)]
+        self._sets = [as_it_stands(declared, n) for declared in as_sets(constraints)]
         self._n, self._backend = n, backend
         self._region = compile_region(self._sets, n, backend=backend)
 
@@ -81,24 +79,14 @@ class Projector:
             raise ValueError(f"`v` has {len(v)} entries, but the projector is for {self._n}.")
         if not eps >= 0:
             raise ValueError(f"`eps` must be a number >= 0, not {eps!r}.")
-        return self._region.project(v, float(eps))
+        with np.errstate(all="ignore"):
+            return self._region.project(v, float(eps))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._sets, self._n, self._backend)
 
     def __repr__(self) -> str:
         return f"Projector({self._sets!r}, {self._n}, backend={self._backend!r})"
-
-
-def _as_it_stands(declared: ConvexSet, n: int) -> ConvexSet:
-    """Return a set that no later change to a cvxpy parameter alters, for copies to compile."""
-    if not isinstance(declared, Convex):
-        return declared
-    from lmsolve._cvxpy.statement import read_statement
-
-    size = len(selected(declared.selections, n, declared))
-    variable, constraints = read_statement(declared, size)
-    return functools.reduce(Convex.on, declared.selections, Convex(constraints, variable))
 
 
 def project(v: Any, constraints: Any, eps: float = 0.0) -> Array:

@@ -16,7 +16,8 @@ from lmsolve._types import Array, inner
 _OUTSTANDING = 1e3  # Times the median signal.
 _STRAIGHT = 1e-6  # The error of a forward difference that needs no shorter step.
 _RETEST = 30  # A signal that has grown by this factor since its test is tested again.
-_ONE_SIDED = 1e-2  # At a jump, the signal on the other side is below this share.
+_FEW_ULPS = 4
+_SILENT = 1e-2  # A share of a signal that counts as none, as on the other side of a jump.
 
 
 class StepCeiling:
@@ -53,7 +54,11 @@ class StepCeiling:
             found = self._prober(x, f, np.copysign(fitting, steps), "2-point", found, suspects)
         start = BestSteps(found.jacobian, fitting, np.full(len(x), np.inf))
         quotients = signed_quotients(self._prober, x, f, steps, "2-point")
-        best = best_steps(quotients, x, start, suspects, fitting, _STRAIGHT)
+        # A change that even the least step makes is noise or a jump, and no step has a slope.
+        least = np.minimum(_FEW_ULPS * np.spacing(np.abs(x)), fitting)
+        floor = self._prober(x, f, np.copysign(least, steps), "2-point", None, suspects).signals
+        may_resolve = suspects & ((floor < _SILENT * found.signals) | (x == 0))
+        best = best_steps(quotients, x, start, may_resolve, fitting, _STRAIGHT)
         has_slope = best.errors <= NO_SLOPE
         is_lowered = has_slope & (best.steps < lengths / RUNG**1.5)
         if is_lowered.any():
@@ -61,7 +66,7 @@ class StepCeiling:
             self._lengths = np.where(is_lowered, best.steps, earlier)
         if (is_at_jump := suspects & ~has_slope).any():
             behind = self._prober(x, f, np.copysign(fitting, -steps), "2-point", found, is_at_jump)
-            is_at_jump &= behind.signals < _ONE_SIDED * found.signals
+            is_at_jump &= behind.signals < _SILENT * found.signals
         signals = self._signals * np.where(is_lowered, best.steps / lengths, 1.0)
         assert self._trusted is not None
         passed = np.maximum(self._trusted, _RETEST * signals)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._geometry.gather import bounding_box
 from lmsolve._geometry.polyhedral.local import balanced_units
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._types import Array
@@ -17,14 +18,9 @@ class Extents:
 
     @cached_property
     def room(self) -> Array:
-        """About how far the bounds, or a row with a limit other than 0, let each variable go."""
-        p = self._limits
-        room = np.where(p.ub > p.lb, p.ub - p.lb, np.inf)
-        if p.has_rows:
-            row, column, value = p.entries
-            sides = np.abs(np.nan_to_num([p.lower, p.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-            np.minimum.at(room, column, np.where(sides > 0, sides, np.inf)[row] / np.abs(value))
-        return room
+        """How far the bounds, and those that the rows imply, let each variable go."""
+        p = bounding_box(self._limits, []) if self._limits.has_rows else self._limits
+        return np.where(p.ub > p.lb, p.ub - p.lb, np.inf)
 
     @property
     def longest_step(self) -> Array:

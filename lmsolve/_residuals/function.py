@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from lmsolve._checks import number_copy
 from lmsolve._residuals.packing import Packing, packing_of
 from lmsolve._types import EPS, Array, Matrix
+from lmsolve._units import in_unit, unit_of
 
 _FLOAT = np.dtype(float)
 
@@ -53,6 +54,7 @@ class ResidualFunction:
         self.is_parallel = parallel_map is not None
         self.packing: Packing | None = None  # The first call decides it.
         self._plain_shape: tuple[int, ...] | None = None  # Of float arrays that need only a copy.
+        self._unit: Any = None  # Of the first residuals, if they are a quantity.
         self.precision = EPS  # Of the type that `fun` returns.
 
     def __call__(self, x: Array) -> tuple[Array, Matrix | None]:
@@ -106,6 +108,9 @@ class ResidualFunction:
         if output is None:
             raise ValueError(f"`{self.name}` returned None; it must return the residuals.")
         packing, name = self.packing, f"{self.name}(x)"
+        if packing is None:
+            self._unit = unit_of(output)
+        output = in_unit(output, self._unit, f"`{name}`", "its first value")
         allow_complex = packing is None or packing.is_complex
         values = np.atleast_1d(number_copy(output, name, allow_complex=allow_complex))
         if packing is None:

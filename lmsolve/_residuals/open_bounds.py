@@ -36,13 +36,26 @@ class OpenBounds:
         if self._is_open is None or not (hit := self._is_open & _touched(region, x)).any():
             return x
         gap, inward = np.abs(origin - x), 1.0 * hit[0] - hit[1]
-        least = np.maximum(_LEAST_ULPS * np.spacing(np.abs(x)), _LEAST_GAP)
         if (gap[inward != 0] == 0).any():
             return _inset(region, x, inward)
-        shares = np.where(inward != 0, np.clip(least / gap, _LEFT, 1.0), 0.0)
+        shares = np.where(inward != 0, np.clip(_least_gaps(x) / gap, _LEFT, 1.0), 0.0)
         if region.is_box:
             return x + shares * (origin - x)
         return region.settle(x + shares.max() * (origin - x))
+
+
+def strictly_inside(box: tuple[Array, Array], starts: Array) -> tuple[Array, Array]:
+    """Return bounds just inside these, but for any that all the starts, a row each, are on."""
+    lb, ub = box
+    with np.errstate(invalid="ignore"):
+        low, high = lb + _least_gaps(lb), ub - _least_gaps(ub)
+    low = np.where(np.isinf(lb) | (np.atleast_2d(starts) == lb).all(axis=0), lb, low)
+    high = np.where(np.isinf(ub) | (np.atleast_2d(starts) == ub).all(axis=0), ub, high)
+    return np.where(low < high, low, lb), np.where(low < high, high, ub)
+
+
+def _least_gaps(x: Array) -> Array:
+    return np.maximum(_LEAST_ULPS * np.spacing(np.abs(x)), _LEAST_GAP)
 
 
 def off_the_bounds(region: Region, x: Array) -> Array | None:

@@ -123,13 +123,17 @@ class StencilProber:
         if scheme == "3-point":
             # The whole stencil shrinks toward x, so the shift of its base cancels too.
             nearer, probes = x + 0.5 * (base - x), x + 0.5 * (base + offsets - x)
-            if all(map(self._region.contains, (nearer, *probes))):
-                jacobian = extrapolated(jacobian, self._fitted(x, f, nearer, probes, units)[0], 0.5)
+            nearer, probes = self._inside(nearer), np.array([*map(self._inside, probes)])
+            jacobian = extrapolated(jacobian, self._fitted(x, f, nearer, probes, units)[0], 0.5)
         # Each probe speaks for the variable that it moves the most.
         shares = np.abs(offsets) / steps
         leaders = shares.argmax(axis=1)
         np.minimum.at(signals, leaders, np.linalg.norm(changes, axis=1) / shares.max(axis=1))
         return Quotients(jacobian, signals)
+
+    def _inside(self, point: Array) -> Array:
+        """A chord of a curved equality is not in the set."""
+        return point if self._region.contains(point) else self._region.settle(point)
 
     def _steady_units(self, x: Array, steps: Array) -> Array:
         """Return units that do not shrink as a variable passes zero on a curved equality.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmsolve._sets.base import ConvexSet, reselected
+from lmsolve._sets.normalise import listed
 from lmsolve._sets.selection import checked_selection, selected
 from lmsolve._types import Array
 
@@ -15,7 +16,7 @@ def with_positions(constraints: Any, names: Sequence[str] | None) -> Any:
 
     Without `names`, a set that selects by name is left to be refused when it is compiled.
     """
-    if isinstance(constraints, list | tuple):
+    if isinstance(constraints := listed(constraints), list):
         return [with_positions(item, names) for item in constraints]
     if names is None or not isinstance(constraints, ConvexSet):
         return constraints

@@ -1,7 +1,9 @@
 """Turn whatever was passed as `constraints` into a flat list of declarations."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from lmsolve._sets.base import ConvexSet
@@ -15,9 +17,20 @@ _FORMS = (
 )
 
 
+def listed(constraints: Any) -> Any:
+    """Return `constraints` with each iterable made a list, which can be read more than once."""
+    is_array = isinstance(constraints, np.ndarray)
+    if is_array and (constraints.dtype != object or not constraints.ndim):
+        return constraints
+    is_single = isinstance(constraints, str | Mapping) or is_cvxpy(constraints, "Expression")
+    if is_single or not isinstance(constraints, Iterable) or callable(constraints):
+        return constraints
+    return [listed(item) for item in constraints]
+
+
 def items_of(constraints: Any) -> list[Any]:
-    if isinstance(constraints, list | tuple):
-        return list(constraints)
+    if isinstance(constraints := listed(constraints), list):
+        return constraints
     return [] if constraints is None else [constraints]
 
 
@@ -50,7 +63,7 @@ def _collect(
         sets.append(given)
     elif isinstance(given, NonlinearConstraint | dict):
         sets.append(from_scipy(given, position))
-    elif isinstance(given, list | tuple):
+    elif isinstance(given, list):
         for item in given:
             _collect(item, sets, bare, position, allow_nonlinear)
     elif is_cvxpy(given, "Constraint"):

@@ -14,8 +14,9 @@ from lmsolve._methods.stopping import FTOL, GTOL, XTOL
 from lmsolve._nonlinear.region import compile_constraints
 from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.objective import Objective
+from lmsolve._sets.normalise import listed
 from lmsolve._solve import arguments, report
-from lmsolve._solve.methods import choose_method
+from lmsolve._solve.methods import bounds_for, choose_method
 from lmsolve._solve.multipliers import multipliers
 from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.phase_one import feasible_start
@@ -76,8 +77,9 @@ def solve_constrained(
         Equal bounds fix a variable. In a pair, None means no limit; two pairs without a None are
         read as (lb, ub).
     method : {"lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"}
-        The first three all run Levenberg-Marquardt in a trust region. The last two are de Oliveira
-        and Oliveira's local methods for equations, with inexact and with exact projections.
+        The first three all run Levenberg-Marquardt in a trust region. With "trf", as in SciPy,
+        `fun` is not called on a bound that `x0` is not on. The last two are de Oliveira and
+        Oliveira's local methods for equations, with inexact and with exact projections.
     ftol : float or None
         Stop when the undamped step promises at most ``ftol * cost``.
     xtol : float or None
@@ -166,6 +168,7 @@ def solve_constrained(
     fatol = chosen.fatol if fatol is None else fatol
     limits = arguments.limits(tolerances, fatol, max_nfev, chosen.maxiter, n)
     box = arguments.bounds_arrays(bounds, shape)
+    constraints = listed(constraints)
     if len(shape) > 1:
         constraints = flat_constraints(constraints, shape)
     robust_loss = arguments.robust_loss(loss, f_scale)
@@ -183,7 +186,7 @@ def solve_constrained(
         if chosen.needs_convexity:
             region = compile_region(constraints, n, box, chosen.backend, chosen.projection_maxiter)
         else:
-            region = compile_constraints(constraints, x, box)
+            region = compile_constraints(constraints, x, bounds_for(method, constraints, box, x))
         with setup, np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
             result = best_of_starts(solve_from, x, region, chosen.starts)
     except BackendError as error:

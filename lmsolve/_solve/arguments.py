@@ -13,6 +13,7 @@ from lmsolve._checks import real_array, warn
 from lmsolve._errors import InfeasibleError
 from lmsolve._methods.run import Limits
 from lmsolve._residuals.losses import ROBUST_LOSSES, RobustLoss
+from lmsolve._residuals.packing import Packing
 from lmsolve._types import EPS, Array
 
 Shape = int | tuple[int, ...]
@@ -142,9 +143,13 @@ def robust_loss(loss: Any, f_scale: Any) -> RobustLoss | None:
     return RobustLoss(loss, scale)
 
 
-def sparsity_pattern(given: Any, shape: tuple[int, int]) -> sp.csr_array:
+def sparsity_pattern(given: Any, shape: tuple[int, int], packing: Packing) -> sp.csr_array:
+    """The pattern has a row for each residual, either as `fun` returns them or as packed."""
     if not sp.issparse(given):
         given = np.atleast_2d(real_array(given, "jac_sparsity"))
+    if given.shape != shape and given.shape == (packing.size, shape[1]):
+        rows = np.arange(packing.size) if packing.kept is None else packing.kept
+        given = sp.csr_array(given)[np.tile(rows, 1 + packing.is_complex)]
     if given.shape != shape:
         raise ValueError(f"`jac_sparsity` has shape {given.shape}, but the Jacobian has {shape}.")
     pattern = sp.csr_array(given.copy() != 0)  # Comparing sorts the indices in place.

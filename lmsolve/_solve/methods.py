@@ -10,9 +10,12 @@ from lmsolve._methods.drivers import levenberg_marquardt
 from lmsolve._methods.ilmm import Settings, inexact_levenberg_marquardt
 from lmsolve._methods.inexact_solve import LINEAR_SOLVERS
 from lmsolve._methods.run import Ending, Run
-from lmsolve._regions.compile import BACKENDS
+from lmsolve._regions.compile import BACKENDS, compile_region
 from lmsolve._residuals.function import in_callers_context
+from lmsolve._residuals.open_bounds import strictly_inside
 from lmsolve._sets.base import flag
+from lmsolve._sets.normalise import as_sets
+from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.arguments import known_keys, one_of
 from lmsolve._types import Array
 
@@ -41,6 +44,19 @@ class ChosenMethod(NamedTuple):
     needs_convexity: bool = False
     starts: int | None = None
     multipliers: bool = False
+
+
+def bounds_for(
+    method: Any, constraints: Any, box: tuple[Array, Array], starts: Array
+) -> tuple[Array, Array]:
+    """Return the bounds to solve within. SciPy's "trf" touches none, and models rely on that."""
+    if method != "trf":
+        return box
+    sets = as_sets(constraints, allow_nonlinear=True)
+    if boxes := [each for each in sets if isinstance(each, Box | NonNegative)]:
+        stated = compile_region(boxes, len(box[0]), box).polyhedron
+        box = stated.lb, stated.ub
+    return strictly_inside(box, starts)
 
 
 def choose_method(method: Any, options: Any, x_scale: Array | None) -> ChosenMethod:

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._errors import BackendError, InfeasibleError, StartError
 from lmsolve._geometry.region import Region
+from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._status import Status
 from lmsolve._types import Array, sizes_or_one
 
@@ -26,13 +27,22 @@ def best_of_starts(
     """Return the best result of `solve`, from `x0` and from ``count - 1`` more starts."""
     if count is None:
         return solve(x0)
-    results = [solve(x0)]
+    results: list[OptimizeResult] = []
+    failure: Exception | None = None
+    try:
+        results.append(solve(x0))
+    except InfeasibleError as error:  # A local search for a first point may do better elsewhere.
+        if not isinstance(region, NonlinearRegion):
+            raise
+        failure = error
     starts = _spread_over(region, x0, count - 1)
-    while results[-1].status not in (Status.ROOT, Status.CALLBACK):
+    while not results or results[-1].status not in (Status.ROOT, Status.CALLBACK):
         if (x := next(starts, None)) is None:
             break
         with suppress(StartError):  # The user did not choose this point, so it is no mistake.
             results.append(solve(x))
+    if failure and not results:
+        raise failure
     last, sizes = results[-1], sizes_or_one(x0)
     results.sort(key=lambda result: (result.status != Status.ROOT, result.cost))
     # A run that only ran out of budget may tie with one that converged at the same point.
@@ -70,7 +80,9 @@ def _spread_over(region: Region, x0: Array, count: int) -> Iterator[Array]:
     from scipy.stats import qmc  # Slow to import.
 
     rng = np.random.default_rng(0)
-    center, shares = region.projected(x0), qmc.LatinHypercube(len(x0), rng=rng).random(count)
+    center, shares = x0, qmc.LatinHypercube(len(x0), rng=rng).random(count)
+    with suppress(BackendError):
+        center = region.projected(x0)
     low, high = _extent(region, rng)
     points, is_moved = [], []
     for sample in _within(low, high, center, shares):

@@ -28,7 +28,8 @@ def difference_derivative(
     sparsity: Any,
 ) -> Callable[[Array, Array], Matrix]:
     m, n = shape
-    pattern = None if sparsity is None else sparsity_pattern(sparsity, shape)
+    assert function.packing is not None
+    pattern = None if sparsity is None else sparsity_pattern(sparsity, shape, function.packing)
     groups = None
     if pattern is not None and (region.is_polyhedral or scheme == "cs"):
         _require_memory(m * int(np.diff(pattern.indptr).max()), shape, True)

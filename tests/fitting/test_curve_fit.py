@@ -56,7 +56,8 @@ def test_agrees_with_scipy(keywords, sigma, absolute_sigma):
         sigma = np.full(len(X), sigma)
     theirs = scipy.optimize.curve_fit(decay, X, Y, [2, 1, 1], sigma, absolute_sigma, **keywords)
     assert_allclose(ours[0], theirs[0], rtol=1e-4)
-    assert_allclose(ours[1], theirs[1], rtol=1e-3)
+    if "loss" not in keywords:  # SciPy's is then no sandwich; see test_robust_errors.py.
+        assert_allclose(ours[1], theirs[1], rtol=1e-3)
 
 
 def test_col_deriv_transposes_the_jacobian():

@@ -14,6 +14,10 @@ import lmsolve as lm
 from benchmarks import workloads
 from lmsolve._geometry.conic import program
 from lmsolve._geometry.conic.barrier_path import BarrierPath
+from lmsolve._linalg.dense import DenseSystem
+from lmsolve._programs.certificate import Certifier
+from lmsolve._programs.choice import Minimiser
+from lmsolve._programs.program import Program
 from lmsolve._regions.compile import compile_region
 from tests.regions.test_conic import SETS, N, minimum, stated_with_room
 from tests.set_cases import CASES, cone_of, norm, onto_disc, semidefinite
@@ -239,6 +243,23 @@ def test_the_barrier_method_bounds_and_reaches_the_minimum(name, rng):
         assert excess(found.x) <= 0
         assert first + found.bound <= least + 1e-6
         assert cost <= first + found.bound + accuracy * first
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_conic_step_bounds_and_reaches_the_minimum(name, rng):
+    constraints, excess, _ = SETS[name]
+    region = compile_region(constraints, N, backend="cvxpy")
+    x = region.project(rng.standard_normal(N)).x
+    A, residual = rng.standard_normal((12, N)), 3 * rng.standard_normal(12)
+    least = minimum(stated_with_room(name), lambda y: cp.sum_squares(residual + A @ (y - x)) / 2)
+    first, system = 0.5 * residual @ residual, DenseSystem(A, np.ones(N))
+    for accuracy in (1e-2, 1e-9):
+        model = Program(x, system, residual, A.T @ residual, accuracy, 0.0, cost=first)
+        step = Minimiser(region).solve(model, 0.0)
+        bound = first - step.decrease - Certifier(region).proved(model, step, 0.0)[0]
+        assert excess(step.x) <= 0
+        assert bound <= least + 1e-6
+        assert first - step.decrease <= bound + accuracy * first
 
 
 def test_a_matrix_variable_with_attributes():

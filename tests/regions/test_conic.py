@@ -15,7 +15,7 @@ from lmsolve import PSD, Ball, Box, Projector, SecondOrderCone, Simplex, project
 from lmsolve._errors import BackendError
 from lmsolve._geometry.conic import program
 from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.quadratic import QuadraticMinimiser
+from lmsolve._geometry.conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._regions.compile import compile_region
 from lmsolve._shapes.conic_form import Cone
 
@@ -163,6 +163,15 @@ def test_a_near_miss_is_noticed_and_settled(name):
     assert norm(settled - x) <= 1e-5
 
 
+def minimised(minimiser, model, accuracy):
+    """Return the first answer whose gap is within this share of its decrease."""
+    for found in minimiser.solutions(model, lambda decrease: accuracy * decrease, accuracy < 1e-3):
+        p = model.scale * (found.x - model.x)
+        if found.gap <= -accuracy * p @ (model.hessian @ p / 2 + model.gradient) + 1e-12:
+            return found
+    raise BackendError("Clarabel gave no such answer.")
+
+
 @every_set
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-10])
 def test_a_quadratic_reaches_cvxpys_minimum(name, accuracy):
@@ -172,12 +181,10 @@ def test_a_quadratic_reaches_cvxpys_minimum(name, accuracy):
     scale, J = rng.uniform(0.3, 3, N), rng.standard_normal((12, N)) / 4
     gradient = rng.standard_normal(N)
     for hessian in (J.T @ J, sp.csr_array(J.T @ J)):  # The second call starts warm.
-        found = minimiser.minimise(x, scale, hessian, gradient, 1.0, accuracy)
+        found = minimised(minimiser, Quadratic(x, scale, hessian, None, gradient, 10.0), accuracy)
         p = scale * (found.x - x)
         value = p @ (hessian @ p / 2 + gradient)
-        assert found.converged
         assert excess(found.x) <= 0
-        assert found.gap <= accuracy * abs(value) + 1e-12
         assert norm(hessian @ p + gradient + found.normal) <= 10 * accuracy
 
     def model(y):
@@ -188,11 +195,13 @@ def test_a_quadratic_reaches_cvxpys_minimum(name, accuracy):
 
 
 @pytest.mark.parametrize("declared", [Simplex(), Box(0, 1), Ball(), SecondOrderCone(), PSD(1)])
-@pytest.mark.parametrize("size", [1e-12, 1.0, 1e4])
-def test_a_poor_guess_of_the_step_still_gives_the_exact_answer(declared, size):
+@pytest.mark.parametrize("cost", [1e-4, 1.0, 1e4])
+def test_a_poor_guess_of_the_cost_still_gives_the_exact_answer(declared, cost):
     region, v = compile_region(declared, N), np.random.default_rng(5).standard_normal(N)
     x = region.project(-v).x
-    found = QuadraticMinimiser(region).minimise(x, np.ones(N), np.eye(N), x - v, size, 1e-10)
+    found = minimised(
+        QuadraticMinimiser(region), Quadratic(x, np.ones(N), np.eye(N), None, x - v, cost), 1e-10
+    )
     assert region.contains(found.x)
     np.testing.assert_allclose(found.x, region.project(v).x, atol=1e-9)
 
@@ -326,7 +335,9 @@ def test_a_failure_of_clarabel_is_never_an_answer(monkeypatch, spoil):
     with pytest.raises(BackendError, match="Clarabel"):
         region.project(np.ones(N))
     with pytest.raises(BackendError, match="Clarabel"):
-        QuadraticMinimiser(region).minimise(x, np.ones(N), np.eye(N), np.ones(N), 1.0, 1e-2)
+        minimised(
+            QuadraticMinimiser(region), Quadratic(x, np.ones(N), np.eye(N), None, x + 1, 1.0), 1e-2
+        )
 
 
 @pytest.mark.parametrize("name", ["variation", "entropy", "nuclear"])

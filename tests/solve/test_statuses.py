@@ -110,7 +110,7 @@ def test_a_wrong_jacobian_is_no_success_away_from_the_solution(mistake, constrai
 def test_a_stall_names_the_likely_cause():
     result = solve_constrained(fun := Recorded(decay), START, lambda p: -decay_jac(p))
     assert result.status is Status.STALLED
-    assert re.search(r"promises \d.* above 1e-09. Check `jac`", result.message)
+    assert re.search(r"`jac` is wrong: .* by 2 of their size", result.message)
     assert_best_seen(result, fun)
 
 

@@ -20,8 +20,7 @@ _SLOW, _NEAR = 1e-3, 1e-2
 # A parameter near zero is probed as if it made this share of the data's variation, but not as if
 # it were more than so many times its start.
 _LEAST_SHARE, _MOST_GROWTH = 0.1, 1e4
-_GROWTH, _FAST_GROWTH, _CLOSE = 3, 10, 1e-3  # Of the radius: fast if the ratio is this close to 1.
-_AFTER_RISE = 0.25  # The share of a step that is tried after it raised the cost.
+_NO_GAIN = 1e-9  # A share of the cost.
 
 
 class Minimum(NamedTuple):
@@ -54,6 +53,7 @@ class EasyLoop:
         """Iterate until the undamped step promises at most `ftol` of the cost, or its rounding."""
         x, greatest_sizes = self.start, _MOST_GROWTH * self.start_sizes
         f, cost = self._evaluate(x)
+        first_cost = cost
         if not cost < math.inf or self._function.precision > EPS:
             raise NotEasy
         y = self._residuals.data.whitened(self._residuals.data.y.ravel())
@@ -61,12 +61,15 @@ class EasyLoop:
         self.variation = math.sqrt(inner(y, y))
         model, columns, steps = self._linearised(x, f, self.start_sizes)
         scale = norms = np.sqrt(model.hessian.diagonal())
-        radius, guide = _first_radius(scale * x, cost), model
+        size, slope, guide = _norm(scale * x), _norm(model.gradient / scale), model
+        radius, damping = rules.first_radius_and_damping(size, math.sqrt(2 * cost), slope)
         while model.promise > ftol * cost + 4 * EPS * self.data_norm * math.sqrt(2 * cost):
-            move = guide.move(scale, radius)
+            move = guide.move(scale, radius, damping)
             trial_f, trial_cost = self._evaluate(move.x)
             ratio = (cost - trial_cost) / move.decrease if move.decrease > 0 else -math.inf
-            radius = _next_radius(radius, move.length, ratio)
+            radius, damping = rules.next_radius_and_damping(
+                radius, move.damping, move.length, move.curvature, ratio
+            )
             if ratio > rules.LEAST_RATIO:
                 least_sizes = np.minimum(_LEAST_SHARE * self.variation / norms, greatest_sizes)
                 last, x, f, cost = model, move.x, trial_f, trial_cost
@@ -76,7 +79,7 @@ class EasyLoop:
                 self._record(model, cost, move, last.x)
                 is_slow = _SLOW * last.promise < model.promise and last.promise < _NEAR * cost
                 guide = model.with_secant(last) if is_slow and not move.damping else model
-        if not self.history:  # A start that is stationary may well be a saddle.
+        if cost >= (1 - _NO_GAIN) * first_cost:  # A start that is stationary may well be a saddle.
             raise NotEasy
         # The last step is too short to change the Jacobian, but it still adds digits to x.
         move = guide.move(scale, math.inf)
@@ -124,16 +127,5 @@ class EasyLoop:
         )
 
 
-def _first_radius(scaled_x: Array, cost: float) -> float:
-    """Caution keeps a model off its plateaus, unless x is too small to dent the residuals."""
-    size, misfit = math.sqrt(scaled_x.dot(scaled_x)), math.sqrt(2 * cost)
-    is_sized = size > rules.NEGLIGIBLE_X * misfit
-    return rules.CAUTIOUS * size if is_sized else rules.BEYOND_RESIDUALS * misfit
-
-
-def _next_radius(radius: float, length: float, ratio: float) -> float:
-    if ratio > rules.GOOD:
-        return max(radius, (_FAST_GROWTH if abs(ratio - 1) < _CLOSE else _GROWTH) * length)
-    if ratio > rules.POOR:
-        return radius
-    return (0.5 if ratio > 0 else _AFTER_RISE) * min(radius, length)
+def _norm(vector: Array) -> float:
+    return math.sqrt(vector.dot(vector))

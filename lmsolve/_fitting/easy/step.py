@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
 from lmsolve._fitting.easy.box import SmallBox
+from lmsolve._linalg.dense import shifted
 from lmsolve._types import Array
 
 _LONGEST = 1.2  # A damped step may be this many times the radius.
@@ -22,6 +23,7 @@ class Move(NamedTuple):
     x: Array
     decrease: float  # Of the model.
     length: float  # In the scaled norm.
+    curvature: float
     damping: float
 
 
@@ -46,9 +48,12 @@ class NormalEquations:
         hessian = self.hessian + gained * gained[:, None] - lost * lost[:, None]
         return NormalEquations(self.x, self.gradient, hessian, self._box)
 
-    def move(self, scale: Array, radius: float) -> Move:
+    def move(self, scale: Array, radius: float, damping: float = 0.0) -> Move:
         """Return a move within the box whose scaled length is not much above `radius`."""
-        factor, step, matrix, damping = self.factor, self._newton, self.hessian, 0.0
+        factor, step, matrix = self.factor, self._newton, self.hessian
+        if damping:
+            matrix = shifted(self.hessian, damping * scale**2)
+            factor, step = _solved(matrix, self.pull, self.is_held)
         for _ in range(_MOST_DAMPINGS):
             scaled = scale * step
             if (length := math.sqrt(scaled.dot(scaled))) <= _LONGEST * radius:
@@ -56,7 +61,7 @@ class NormalEquations:
             # Newton's method on 1 / length, as in algorithm 4.3 of Nocedal and Wright.
             weighted = scale * scaled
             damping += (length / radius - 1) * length**2 / weighted.dot(dpotrs(factor, weighted)[0])
-            matrix = self.hessian + np.diag(damping * scale**2)
+            matrix = shifted(self.hessian, damping * scale**2)
             factor, step = _solved(matrix, self.pull, self.is_held)
         else:
             raise NotEasy
@@ -65,9 +70,10 @@ class NormalEquations:
             x = self._along_bounds(x, matrix)
             step = x - self.x
         elif not damping:
-            return Move(x, self.promise, length, 0.0)
-        decrease = -float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
-        return Move(x, decrease, length, float(damping))
+            return Move(x, self.promise, length, 2 * self.promise, 0.0)
+        curvature = float(step.dot(self.hessian.dot(step)))
+        decrease = -float(step.dot(self.gradient)) - 0.5 * curvature
+        return Move(x, decrease, length, curvature, float(damping))
 
     def _along_bounds(self, x: Array, matrix: Array) -> Array:
         """Pin the variables that left the box, and solve for the others, until none leaves."""

@@ -11,6 +11,7 @@ from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 
 _WORTH_MENDING = 5  # Powers of two by which the rows of a cone must differ.
+_ROUNDING = 1e-13  # An entry so much smaller than others in its cone and its column is no guide.
 
 
 class Balance:
@@ -22,6 +23,9 @@ class Balance:
         entries = sp.coo_array(A)
         self._given, self._width, self._freedom = given, A.shape[1], freedom
         self._logs, self._column = np.log(np.abs(entries.data)), entries.col
+        in_row, in_column = (abs(entries.tocsr()).max(axis=axis).toarray() for axis in (1, 0))
+        beside = np.minimum(cones.largest(in_row)[entries.row], in_column[entries.col])
+        weights = np.where(np.abs(entries.data) < _ROUNDING * beside, 0.0, weights)
         columns = sp.eye_array(self._width, format="csr")[entries.col][:, given:]
         edges = sp.hstack([columns, -freedom[entries.row]], format="csr")
         self._nodes = edges.T @ sp.diags_array(weights)

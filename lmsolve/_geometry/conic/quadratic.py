@@ -1,12 +1,13 @@
 """Minimise a convex quadratic over any set that has a conic form."""
 
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._errors import BackendError
 from lmsolve._geometry.conic.facial_reduction import with_interior
 from lmsolve._geometry.conic.newton import NewtonPolish
 from lmsolve._geometry.conic.program import PrimalDual
@@ -15,24 +16,33 @@ from lmsolve._geometry.conic.scaling import ScaledProgram
 from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array, Matrix
 
+# The longest unit of a step, in residuals, and the objective's unit, in costs. With the cost as the
+# unit, Clarabel's tolerances and regularisation stay below the flattest direction that matters.
+_SCALINGS = (1e3, 1.0), (1e6, 1e3), (1.0, 1.0)
+_POLISHED_FROM = 1e-5  # Of the decrease. From here, Newton's method is quicker than Clarabel.
+_CLEAR_RESIDUAL = 1e-3  # Of x. With less, Clarabel needs iterative refinement from the start.
+
 
 class QuadraticSolution(NamedTuple):
     x: Array
     normal: Array  # hessian @ p + gradient + normal is about 0.
     nit: int
     gap: float  # How much lower the objective could be, but for rounding.
-    converged: bool
-    doubt: float = 0.0  # What `gap` could grow by, if the auxiliaries moved by their own size.
+    p: Array  # The iterate before its repair.
+    # ``normal @ p`` is no more on the set, while the auxiliaries move by at most their own size.
+    level: float
+    is_final: bool = False  # Whether this scaling has no more to give.
 
 
-class _Model(NamedTuple):
-    start: Array
+class Quadratic(NamedTuple):
+    """``p @ (hessian + border.T @ border) @ p / 2 + gradient @ p``, at ``x + p / scale``."""
+
+    x: Array  # It is in the set.
     scale: Array
     hessian: Matrix
-    gradient: Array
-    accuracy: float
     border: Matrix | None
-    resolution: Callable[[float], float] | None
+    gradient: Array
+    cost: float  # The most that it can fall.
 
 
 class QuadraticMinimiser:
@@ -48,126 +58,74 @@ class QuadraticMinimiser:
         else:
             self.lifted_set = with_interior(form, region.polyhedron)
         self._multipliers: Array | None = None
-
-    def minimise(
-        self,
-        x: Array,
-        scale: Array,
-        hessian: Matrix,
-        gradient: Array,
-        size: float,
-        accuracy: float,
-        attempts: int = 5,
-        border: Matrix | None = None,
-        resolution: Callable[[float], float] | None = None,
-    ) -> QuadraticSolution:
-        """Minimise ``p @ hessian @ p / 2 + gradient @ p`` for ``x + p / scale`` in the set.
-
-        x is in the set, `size` is a guess at the norm of p, and `accuracy` is the relative error
-        allowed in the decrease. The answer is never worse than x. `border` adds its squares to
-        the Hessian. `resolution` gives, for a decrease, a gap that needs no polishing.
-        """
-        if not gradient.any():
-            return QuadraticSolution(x, np.zeros(len(x)), 0, 0.0, True)
-        model = _Model(
-            self.lifted_set.lifted(x), scale, hessian, gradient, accuracy, border, resolution
-        )
-        best, nit = None, 0
-        for found, spent in self._attempts(model, size, attempts):
-            nit += spent
-            if found is not None and (best is None or found.converged or found.gap < best.gap):
-                best = found
-                if best.converged:
-                    break
-        if best is None:
-            raise BackendError("Clarabel failed to find a step within the set.")
-        return best._replace(nit=nit)
+        system = self.lifted_set.system
+        # Bounds alone give a variable no unit, and tie it to no other.
+        self._is_free = abs(system.A[~self.lifted_set.is_bound]).sum(axis=0)[: system.n] == 0
 
     def member(self, x: Array) -> Array:
         """Return a point of the lifted set as the region wants it, whose margins may differ."""
         return x if isinstance(self._region, ConicRegion) else self._region.settle(x)
 
-    def _attempts(
-        self, model: _Model, size: float, attempts: int
-    ) -> Iterator[tuple[QuadraticSolution | None, int]]:
-        """Yield ever more careful answers, each with the iterations that it took."""
-        lifted_set, n = self.lifted_set, len(model.scale)
-        upper = _upper_triangle(model.hessian, lifted_set.system.width)
-        force = float(np.abs(model.gradient).max())
-        extent = float(np.abs(model.scale * model.start[:n]).max())
-        # A curved boundary cannot be magnified without limit.
-        least = (1e-3 if lifted_set.cones.groups else 1e-7) * extent
-        length = max(size / np.sqrt(n), least) or force
-        rough = max(model.accuracy, 1e-5)  # From here, polishing is quicker than Clarabel.
+    def solutions(
+        self, model: Quadratic, wanted: Callable[[float], float], may_polish: bool
+    ) -> Iterator[QuadraticSolution]:
+        """Yield ever more careful answers, none worse than x; `wanted` maps a decrease to a gap."""
+        lifted_set, nit = self.lifted_set, 0
+        start, upper = lifted_set.lifted(model.x), _upper_triangle(model, lifted_set.system.width)
+        extent, misfit = float(np.abs(model.scale * model.x).max()), math.sqrt(2 * model.cost)
+        # No variable goes much farther than the largest is from 0, in the set's own units.
+        units = lifted_set.own_units()
+        widths = model.scale * units * max(np.abs(model.x / units).max(), 1.0)
+        widths[self._is_free] = math.inf
 
-        def enough(info: Any) -> bool:
+        def is_enough(info: Any) -> bool:
             decrease, residual = abs(info.cost_primal), max(info.res_primal, info.res_dual)
-            if model.resolution:
-                wanted = max(
-                    model.accuracy * decrease, model.resolution(weight * decrease) / weight
-                )
-                return bool(info.gap_abs < 0.1 * wanted and residual * decrease < 0.01 * wanted)
-            return bool(info.gap_abs < 0.3 * rough * decrease + 1e-9 and residual < 1e-2 * rough)
+            gap = max(wanted(weight * decrease) / weight, _POLISHED_FROM * decrease * may_polish)
+            return bool(info.gap_abs < 0.1 * gap and residual * decrease < 0.01 * gap)
 
-        for attempt in range(attempts):
-            # Where the set is far narrower in some variables than the step, its own units serve.
-            lengths = np.full(n, length)
-            if attempt in (2, 4):
-                lengths = model.scale * lifted_set.own_units(
-                    model.start[:n] if attempt == 2 else None
-                )
-            frame, weight = self._frame(model, upper, lengths)
+        for attempt, (longest, costs) in enumerate(_SCALINGS):
+            length = min(max(extent, misfit / math.sqrt(len(units))), longest * misfit)
+            weight = costs * model.cost
+            frame = self._frame(model, start, upper, np.minimum(length, widths), weight)
             program, newton = frame.program, NewtonPolish(frame.program)
-            if attempt == 0 and self._multipliers is not None:
-                guess = PrimalDual(
-                    0 * program.q, program.b, self._multipliers * frame.divisors / weight
-                )
-                exact = newton.polish(
-                    guess, lifted_set.inset(model.start) / frame.divisors, steps=5
-                )
-                yield exact and self._judged(model, frame, weight, exact), 1
-            run = program.run(None if attempt else enough)
-            yield None, run.nit
-            if not run.has_point:
-                length = max(1e3 * length, extent)
-                continue
-            inset = lifted_set.inset(frame.point(run.iterate.p)) / frame.divisors
-            if model.resolution:
-                yield self._judged(model, frame, weight, run.iterate), 0
-            if model.accuracy < 1e-3 or attempt:
-                exact = newton.polish(run.iterate, inset)
-                yield exact and self._judged(model, frame, weight, exact), 0
-            found = self._judged(model, frame, weight, run.iterate)
-            if found.converged or not run.failed:
-                yield found, 0
-            moved = np.abs(lengths * run.iterate.p[:n]).max()
-            length = max(moved, extent if attempt else max(least, 1e-4 * length)) or force
+            judged = partial(self._judged, model, frame, weight)
+            if may_polish and attempt == 0 and self._multipliers is not None:
+                z = self._multipliers * frame.divisors / weight
+                guess = PrimalDual(0 * program.q, program.b, z)
+                if exact := newton.polish(guess, lifted_set.inset(start) / frame.divisors, 5):
+                    yield judged(exact, 1)
+            may_stop = attempt == 0 and misfit > _CLEAR_RESIDUAL * extent
+            for enough in (is_enough, None) if may_stop else (None,):
+                run = program.run(enough)
+                nit += run.nit
+                if not run.has_point:
+                    continue
+                inset = lifted_set.inset(frame.point(run.iterate.p)) / frame.divisors
+                if may_polish and (exact := newton.polish(run.iterate, inset)):
+                    yield judged(exact, nit)
+                yield judged(run.iterate, nit)._replace(is_final=enough is None)
 
     def _frame(
-        self, model: _Model, upper: sp.csc_array, lengths: Array
-    ) -> tuple[ScaledProgram, float]:
-        """Return the program in steps of `lengths`, and the number that divides its objective."""
+        self, model: Quadratic, start: Array, upper: sp.csc_array, lengths: Array, weight: float
+    ) -> ScaledProgram:
+        """Return the program in steps of `lengths`, with its objective divided by `weight`."""
         system, n = self.lifted_set.system, len(lengths)
-        diagonal = upper.diagonal()[:n]
-        if model.border is not None:
-            diagonal = diagonal + (model.border * model.border).sum(axis=0)
-        weight = float((lengths * np.maximum(diagonal * lengths, np.abs(model.gradient))).max())
         q = np.zeros(system.width)
         q[:n] = model.gradient * lengths / weight
         P = upper.copy()
         P.data *= lengths[P.indices] * np.repeat(lengths / weight, np.diff(P.indptr[: n + 1]))
-        frame = system.frame(model.start, system.units_with(lengths / model.scale), P, q)
+        frame = system.frame(start, system.units_with(lengths / model.scale), P, q)
         if model.border is not None:
             to_step = sp.diags_array(lengths / np.sqrt(weight), shape=(n, system.width))
             frame.program.border = sp.csr_array(model.border) @ to_step
-        return frame, weight
+        return frame
 
     def _judged(
-        self, model: _Model, frame: ScaledProgram, weight: float, found: PrimalDual
+        self, model: Quadratic, frame: ScaledProgram, weight: float, found: PrimalDual, nit: int
     ) -> QuadraticSolution:
         """Settle an iterate, and compare it with the Lagrangian's lower bound."""
         lifted_set, program, n = self.lifted_set, frame.program, len(model.scale)
-        start, w = model.start[:n], lifted_set.settled(frame.point(found.p))
+        start, w = model.x, lifted_set.settled(frame.point(found.p))
         x = self.member(w[:n].copy())
         p = model.scale * (x - start)
         value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
@@ -187,14 +145,14 @@ class QuadraticMinimiser:
         # The room that is kept for rounding has a price that no solver can avoid.
         terms = EPS * float(np.abs(multipliers) @ lifted_set.system.sizes(w))
         gap = max(gap - 4 * abs(float(multipliers @ lifted_set.inset(w))) - 16 * terms, 0.0)
-        wanted = max(-model.accuracy * value, model.resolution(-value) if model.resolution else 0.0)
-        converged = bool(gap <= 100 * terms + 1.3 * EPS * weight + wanted)
-        return QuadraticSolution(x, normal, 0, gap, converged, doubt)
+        level = weight * float(found.z @ program.b - (program.At @ found.z)[n:] @ found.p[n:])
+        p = model.scale * (frame.units * found.p)[:n]
+        return QuadraticSolution(x, normal, nit, gap, p, level + doubt)
 
 
-def _upper_triangle(hessian: Matrix, width: int) -> sp.csc_array:
+def _upper_triangle(model: Quadratic, width: int) -> sp.csc_array:
     """Return the upper triangle, less entries below rounding, padded for the auxiliaries."""
-    if sp.issparse(hessian):
+    if sp.issparse(hessian := model.hessian):
         upper = sp.csc_array(sp.triu(hessian, format="csc"), dtype=float)
         upper.sum_duplicates()
         upper.resize((width, width))
