@@ -50,20 +50,20 @@ class CostJudge:
     A `reference`, solved tightly, keeps the contenders from all being loose together.
     """
 
-    def __init__(self, workload, reference=None):
-        self.workload, self.best = workload, np.inf
+    def __init__(self, workload, reference=None, tolerance=COST_TOLERANCE):
+        self.workload, self.best, self.tolerance = workload, np.inf, tolerance
         self._floor = ROUNDING * np.sum(workload.fun(workload.x0) ** 2)  # For a best cost of 0.
         if reference is not None:
             self(reference)
 
     def __call__(self, x):
         fault = infeasibility(self.workload, x)
-        return fault or above("relative excess cost", self._excess(x), COST_TOLERANCE)
+        return fault or above("relative excess cost", self._excess(x), self.tolerance)
 
     def of_peer(self, x):
         """Let a peer end slightly outside the set, unless that lets it undercut the best cost."""
         fault = infeasibility(self.workload, x, PEER_FEASIBILITY_TOLERANCE)
-        return fault or above("relative error in cost", abs(self._excess(x)), COST_TOLERANCE)
+        return fault or above("relative error in cost", abs(self._excess(x)), self.tolerance)
 
     def _excess(self, x):
         cost = 0.5 * np.sum(self.workload.fun(x) ** 2)

@@ -12,7 +12,10 @@ class Unavailable(Exception):
 def data_folder():
     """Return the folder that LMSOLVE_DATA names."""
     if not (folder := os.environ.get("LMSOLVE_DATA")):
-        raise Unavailable("set LMSOLVE_DATA to a folder that holds nist/ and maros_meszaros/")
+        raise Unavailable(
+            "set LMSOLVE_DATA to a folder that holds nist/, maros_meszaros/, bundle/, "
+            "pose_graphs/ and power_grids/"
+        )
     return Path(folder)
 
 

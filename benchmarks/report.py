@@ -16,6 +16,7 @@ was stopped.
 
 An answer counts if its cost is within 1e-6 of the best, or its residual is within `fatol`, and
 if it is feasible to 1e-7. A peer may be infeasible by 1e-5, if that does not lower its cost.
+A large nonlinear model may set its own tolerance on the cost, and its peers keep fixed settings.
 Values are medians over the seeds, with their range. A floor solves nothing: it is a yardstick."""
 
 

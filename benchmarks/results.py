@@ -15,7 +15,7 @@ from benchmarks.records import Figure
 
 _PACKAGES = (
     "lmsolve numpy scipy scikit-learn cvxpy clarabel scs osqp piqp daqp qdldl cyipopt "
-    "pounce-solver DFO-LS lmfit"
+    "pounce-solver DFO-LS lmfit gtsam odrpack casadi"
 )
 
 

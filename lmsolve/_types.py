@@ -1,5 +1,6 @@
 """Type aliases, constants and small functions that every layer shares."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 EQUALITY_PROMISE = 1e-12  # How closely `fun` sees an equality hold, relative to its terms.
+# With so few, a model is a parametric one: calls and factors are cheap, and plateaus are common.
+FEW_VARIABLES = 100
 
 
 def sizes_or_one(x: Array) -> Array:
@@ -27,3 +30,7 @@ def irregular(n: int) -> Array:
 def inner(a: Array, b: Array) -> float:
     """Return ``a @ b`` without waking the BLAS's threads, which cost more than they save here."""
     return float(a.dot(b) if len(a) < 8192 else np.einsum("i,i->", a, b))
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(inner(vector, vector))

@@ -122,7 +122,7 @@ def test_nothing_is_factorised_again_while_the_signs_stand(storage, factorisatio
     # From so far away, the first step ends at its own rounding, and a second is needed.
     result = solve_cave(A, planted(A, root), x0=1e9 * root)
     assert result.success
-    assert result.nit >= 2
+    assert result.nfev >= 3
     assert factorisations == [(300, 300)]
 
 

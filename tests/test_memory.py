@@ -37,7 +37,7 @@ import resource, numpy as np, lmsolve as lm, psutil
 limit = psutil.Process().memory_info().vms + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 for call in (
-    lambda: lm.solve_constrained(lambda x: x - 1, np.zeros(12_000)),
+    lambda: lm.solve_constrained(lambda x: x - x.mean() - 1, np.zeros(12_000)),
     lambda: lm.Projector(lm.PSD(), 150**2, backend="cvxpy")(-np.arange(150.0**2)),
 ):
     try:

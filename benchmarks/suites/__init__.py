@@ -1,7 +1,16 @@
 """The benchmarks. Each takes a `Track` and a seed, and returns a list of `Figure`."""
 
 from benchmarks import polyhedra
-from benchmarks.suites import accuracy, everyday, growth, many, nonlinear, projections, speed
+from benchmarks.suites import (
+    accuracy,
+    everyday,
+    growth,
+    many,
+    models,
+    nonlinear,
+    projections,
+    speed,
+)
 
 SUITES = {
     "workloads": {
@@ -22,6 +31,7 @@ SUITES = {
     },
     "jobs": everyday.JOBS,
     "applications": everyday.APPLICATIONS,
+    "models": models.RACES,
     "small_fits": many.SMALL_FITS,
     "projections": projections.INEXACT,
     "accuracy": {
@@ -41,6 +51,7 @@ SUITES = {
         "correlation": growth.correlation,
         "fit_many": many.growth,
         "projectors": projections.closed_form,
+        **models.GROWTH,
     },
 }
 BENCHMARKS = {

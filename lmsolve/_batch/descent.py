@@ -185,7 +185,7 @@ class Descents:
         )
         # A damped step says little of the directions that it left out, so ease off by stages.
         least = np.where(
-            (damping > rules.HEAVY) & (miss >= rules.EXACT), rules.EASING * damping, 0.0
+            (damping > rules.HEAVY_DAMPING) & (miss >= rules.EXACT), rules.EASING * damping, 0.0
         )
         self._damping[fits] = np.maximum(self._damping_for(fits, length, curvature), least)
         # A damped step with nothing to offer may be at the minimum. Only an undamped one can tell.

@@ -17,7 +17,7 @@ from lmsolve._fitting.parameters import parameter_names, start_and_bounds
 from lmsolve._fitting.sandwich import sandwich
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense import cholesky
-from lmsolve._nonlinear.region import compile_constraints
+from lmsolve._nonlinear.compile import compile_constraints
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative

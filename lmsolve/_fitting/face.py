@@ -13,12 +13,11 @@ from scipy.linalg import null_space, qr
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._types import Array
 
 _ROUNDING = 1e-11  # Of the terms of a constraint.
 TOUCHING = 1e-6  # Of the reach: a solver may end this far from a constraint that holds it.
-_CURVED_TILT, _DIFFERENCED_TILT = 1e-8, 1e-7  # Errors of normals from projections and differences.
+_CURVED_TILT = 1e-8  # The error of a normal from projections.
 # A curved face is read from this share of the reach outside it, and beyond the rounding of x.
 OUTSIDE, LEAST_OUTSIDE = 1e-3, 1e-7
 # Shares of that distance.
@@ -37,10 +36,7 @@ class ActiveFace(NamedTuple):
 
 def active_face(region: Region, x: Array, reach: Array) -> ActiveFace:
     """`reach` is the change in each variable alone that the data would just notice."""
-    least_tilt = 0.0
-    if isinstance(region, NonlinearRegion):
-        least_tilt = _DIFFERENCED_TILT if region.constraints.differences else 0.0
-        region = region.linearised(x).tangent_region
+    least_tilt, region = region.normal_error, region.tangent(x)
     n, rows = len(x), _active_rows(region.polyhedron, x, reach)
     directions, tilt, normals = [], [], []
     for block, is_curved in _blocks(region, rows):

@@ -1,8 +1,9 @@
 """What the solver may ask of a compiled set."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from lmsolve._types import Array, Matrix
 
 NOT_FINITE = "A point with NaN or infinite entries cannot be moved into the set."
 _CHEAP_PASSES, _COSTLY_PASSES = 20, 3000  # Over x, in a formula and in an iterative projection.
+# Takes residuals, their Jacobian, a start and a convex set, and returns its best point.
+RootSearch: TypeAlias = Callable[[Callable[..., Any], Callable[..., Any], Array, "Region"], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +70,11 @@ class Region(ABC):
     # Bounds and rows that hold on the set; they are the whole set where `is_polyhedral`.
     polyhedron: Polyhedron
     is_polyhedral: bool = False
+    is_convex: bool = True
     is_conic: bool = True  # Whether it has a conic form, which an oracle lacks.
     # What a proof may add to the scaled Hessian, since the set bends away from its linearisation.
     least_curvature: float = 0.0
+    normal_error: float = 0.0  # The relative error in the rows of `tangent`.
 
     @property
     def is_box(self) -> bool:
@@ -148,14 +153,45 @@ class Region(ABC):
     def conic_form(self) -> ConicForm | None:
         """Return the whole set for Clarabel, or None if it is known only through an oracle."""
 
-    def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
+    def room_for(self, x: Array, steps: Array) -> tuple[Array, float] | None:
         """Return a base in the set near x, and a fraction in (0, 1], for grouped probes.
 
-        `offsets` is a sparse (groups, n) array of steps >= 0. Each ``base + fraction * offsets[g]``
-        keeps the bounds and the inequality rows. Return None if there is no such base, or if the
-        set is not polyhedral.
+        From the base, any subset of the variables can take that fraction of its steps, and keep
+        the bounds and the inequality rows. Return None if there is no such base, or if the set is
+        not polyhedral.
         """
         return None
+
+    def first_member(self, x: Array, search: RootSearch) -> Array:
+        """Return a point of the set near x, which may be far outside."""
+        return self.projected(x)
+
+    def stepper(self, algebra: Any) -> Any:
+        """Return a `Stepper` of the set's own, if the methods for convex programs will not do."""
+        return None
+
+    def tangent(self, x: Array) -> "Region":
+        """Return the convex set that agrees with this one to first order at its point x."""
+        return self
+
+    def smooth_rows(self, x: Array) -> list[tuple[Matrix, Array, Array, Array]]:
+        """Return each constraint function's Jacobian, values, and lower and upper limits."""
+        return []
+
+    def leverage(self, x: Array) -> Array:
+        """Return by what share of their terms a unit move of each variable changes those."""
+        return np.zeros(len(x))
+
+    def movable(self, x: Array) -> Array:
+        """Return which variables might move on their own."""
+        return self.polyhedron.lb < self.polyhedron.ub
+
+    def may_be_saddle(self, x: Array, has_descended: bool, is_held: bool) -> bool:
+        """Whether probes in any direction might lead down from a stationary x.
+
+        Where the set's normal is what stops a start, dear projections would find no saddle.
+        """
+        return not has_descended and (not is_held or self.has_cheap_projection)
 
     def interior_point(self, near: Array) -> Array:
         """Return a point of the set, as far inside as is known."""

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from lmsolve._linalg.cost import product_seconds
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import factoring, gram_seconds, long_rows
+from lmsolve._linalg.fill import MESH_WIDTH, factoring, gram_seconds, has_cheap_lu, long_rows
 from lmsolve._linalg.iterative import WORTH_ITERATING, IterativeSystem
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse import SparseSystem
@@ -19,7 +19,6 @@ _SMALL = 40_000  # Entries: below this, sparse bookkeeping costs more than dense
 _FEW_VARIABLES = 200  # Their dense factor costs next to nothing.
 _FEW_PRODUCTS = 100  # An operator with so few rows or columns is written out at once,
 _SMALL_OPERATOR = 2_000_000  # if it has no more entries than this.
-_MESH_WIDTH = 4  # Times the root of n: the envelope of a planar mesh.
 
 
 class Algebra(NamedTuple):
@@ -43,10 +42,12 @@ def choose_algebra(jacobian: Matrix) -> Algebra:
     jacobian, iterating = sp.csr_array(jacobian), WORTH_ITERATING * 2 * product_seconds(jacobian)
     if 2 * gram_seconds(jacobian) > iterating and not long_rows(jacobian).any():
         return Algebra(IterativeSystem, sp.csr_array)
+    if m == n and has_cheap_lu(jacobian):
+        return Algebra(SparseSystem, sp.csr_array)
     costs = factoring(jacobian)
     is_cheap = costs.total <= iterating
     stays_sparse = not costs.is_dense and costs.total < np.inf
-    if stays_sparse and (is_cheap or costs.width <= _MESH_WIDTH * np.sqrt(n)):
+    if stays_sparse and (is_cheap or costs.width <= MESH_WIDTH * np.sqrt(n)):
         return Algebra(SparseSystem, sp.csr_array)
     return Algebra(IterativeSystem, sp.csr_array)
 

@@ -1,6 +1,7 @@
 """Dense damped systems: Cholesky while the conditioning allows, LU if square, and else the SVD."""
 
 import math
+import mmap
 from functools import cached_property
 
 import numpy as np
@@ -134,6 +135,14 @@ def as_array(matrix: Matrix) -> Array:
         return matrix
     require_dense(matrix.shape)
     return matrix.toarray(order="C")
+
+
+def as_mostly_untouched(matrix: sp.csr_array) -> Array:
+    """Write out a very sparse matrix, in pages that cost nothing until they are written to."""
+    pages = mmap.mmap(-1, 8 * math.prod(matrix.shape), access=mmap.ACCESS_COPY)
+    dense, entries = np.frombuffer(pages).reshape(matrix.shape, order="F"), matrix.tocoo()
+    dense[entries.row, entries.col] = entries.data
+    return dense
 
 
 def require_dense(shape: tuple[int, ...], copies: int = 1) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.factors import row_of_entries
+from lmsolve._linalg.patterns import row_of_entries
 from lmsolve._types import Array
 
 _LEAF = 128

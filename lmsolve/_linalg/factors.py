@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dense import cholesky, cholesky_solve, shifted
+from lmsolve._linalg.patterns import row_of_entries
 from lmsolve._types import Array, Matrix
 
 # Solves for a vector, or for many as columns. The solution is zero outside the free variables.
@@ -91,10 +92,6 @@ def ldl(upper: sp.csc_matrix, last: Any = None) -> Any:
 def by_columns(solve: Solve) -> Solve:
     """Let a solver for one vector take many."""
     return lambda rhs: solve(rhs) if rhs.ndim == 1 else np.array([*map(solve, rhs.T)]).T
-
-
-def row_of_entries(matrix: sp.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _on(kept: Array, solve_kept: Solve) -> Solve:

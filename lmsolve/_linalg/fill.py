@@ -8,11 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._linalg.cost import BLOCKED, CALL, GATHERED, SCALAR, STREAMED, product_seconds
+from lmsolve._linalg.patterns import repeats_last_row
+from lmsolve._linalg.symbolic import factor_entries
 from lmsolve._memory import fits
 from lmsolve._types import Array, Matrix
 
 _SHORT_ROW = 20  # Entries. Its outer product is small enough to add to any matrix.
 _MOST_LONG_ROWS = 3000
+MESH_WIDTH = 4  # Times the root of n: the envelope of a planar mesh.
+_TANGLED = 0.2  # Of n. Only a random graph has so wide an envelope, and no order helps it.
+_DENSE_ROW = 10  # Times the root of n, as in minimum-degree orders.
+_HUB_FILL = 3
+_TALL = 10  # Rows for each column, of which many are then likely to be alike.
 _NARROW = 8  # An envelope that no ordering is worth improving on.
 _LONG_SEPARATOR = 200
 _COPIES = 4  # Of a matrix: itself, a shifted copy, its factor, and room to work.
@@ -55,9 +62,12 @@ def is_wide(m: int, n: int) -> bool:
 def suits_fronts(matrix: sp.csr_array) -> bool:
     """Whether a symmetric matrix has separators so long that dense kernels pay."""
     degrees = np.diff(matrix.indptr)
-    if not degrees.mean() > 4 or degrees.max() > max(20 * degrees.mean(), 50):
+    if not degrees.mean() > 4 or degrees.max() > max(20 * np.median(degrees), 50):
         return False
-    return _envelope(matrix) > 2 * _LONG_SEPARATOR  # The envelope of its square is twice its own.
+    if (envelope := _envelope(matrix) / 2) <= _LONG_SEPARATOR:  # Its square's is twice its own.
+        return False
+    is_grid = degrees.max() == np.median(degrees)
+    return is_grid or _analysed_width(matrix, 2 * envelope) > envelope
 
 
 def long_rows(matrix: sp.csr_array) -> Array:
@@ -66,7 +76,9 @@ def long_rows(matrix: sp.csr_array) -> Array:
     most = min(_MOST_LONG_ROWS, matrix.shape[1] / 3)
     for longest in (_SHORT_ROW, math.sqrt(10 * max(matrix.nnz, 1000))):
         if np.count_nonzero(is_long := lengths > longest) <= most:
-            return is_long
+            # The rows of a network's hubs are long, but add little more than the others do.
+            squares = lengths * lengths
+            return is_long & (squares[is_long].sum() > _HUB_FILL * squares[~is_long].sum())
     return np.zeros(len(lengths), dtype=bool)
 
 
@@ -113,6 +125,8 @@ def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
         width = own_width
     elif products > sum(part.nnz for part in short):
         width = _envelope(short[0] if len(short) == 1 else sp.vstack(short, format="csr"))
+        if len(parts) == 1 and MESH_WIDTH * math.sqrt(n) < width < _TANGLED * n:
+            width = min(width, _analysed_width(abs(short[0]).T @ abs(short[0]), width))
     if width > _NARROW and len(short) == 2 and _products(short[0]) == short[0].nnz:
         # Beside a diagonal, the variables can be eliminated first, which leaves only the rows.
         height = short[1].shape[0]
@@ -131,23 +145,50 @@ def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
     return Factoring(form, factor, solve, False, width, scalar)
 
 
+def has_dense_row(matrix: sp.csr_array) -> bool:
+    return bool(np.diff(matrix.indptr).max() > _DENSE_ROW * math.sqrt(matrix.shape[1]))
+
+
+def has_cheap_lu(matrix: sp.csr_array) -> bool:
+    """Whether a square matrix fills in no worse than a planar mesh does."""
+    n = matrix.shape[0]
+    if has_dense_row(matrix):
+        return False
+    widest, width = MESH_WIDTH * math.sqrt(n), _envelope(matrix, MESH_WIDTH * math.sqrt(n))
+    if widest < width < _TANGLED * n:
+        width = _analysed_width(abs(matrix) + abs(matrix).T, width)
+    return width <= widest
+
+
+def _analysed_width(symmetric: Matrix, envelope: float) -> float:
+    """Return the width of a mesh that takes as long to factorise.
+
+    An envelope overstates the fill of a network a hundredfold.
+    """
+    n = symmetric.shape[0]
+    entries = factor_entries(symmetric, sp.csr_array((0, n)), n * envelope)
+    return (1.5 * entries**2 / n / 5) ** (1 / 3)
+
+
 def _factor_seconds(n: int, width: float) -> float:
     """A minimum-degree order does as well as the envelope on a band, and far better on a mesh."""
     flops = min(n * width**2 / 2, 5 * width**3 + 10 * n * width)
     return 100 * CALL + 20 * GATHERED * n + SCALAR * flops
 
 
-def _envelope(rows: sp.csr_array) -> float:
+def _envelope(rows: sp.csr_array, enough: float = _NARROW) -> float:
     """Return the mean width of the envelope of ``rows.T @ rows``, in a good order."""
+    if rows.shape[0] > _TALL * rows.shape[1] and (repeats := repeats_last_row(rows)).any():
+        rows = rows[~repeats]
     (m, n), by_columns = rows.shape, sp.csc_array(rows)
     degrees = np.diff(by_columns.indptr)
     # A variable in very many rows goes last, where it adds one to the width.
-    is_hub = degrees > max(20 * degrees.mean(), 50)
+    is_hub = degrees > max(20 * np.median(degrees[degrees > 0] if rows.nnz else 0), 50)
     if is_hub.any():
         rest = sp.csr_array(by_columns[:, ~is_hub])
-        return _envelope(rest) + int(is_hub.sum())
+        return _envelope(rest, enough) + int(is_hub.sum())
     width = _width(rows, by_columns, np.arange(n))
-    if width <= max(_NARROW, np.diff(rows.indptr).max()):
+    if width <= max(enough, np.diff(rows.indptr).max()):
         return width
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # Its import is slow.
 

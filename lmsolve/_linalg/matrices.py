@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lmsolve._linalg.dense import as_array, require_dense
-from lmsolve._linalg.saddle import same_pattern
+from lmsolve._linalg.patterns import same_pattern
 from lmsolve._types import Array, Matrix
 
 _NORM_PROBES = 6
@@ -35,7 +35,10 @@ def row_sizes(matrix: Matrix, x: Array) -> Array:
     """Return ``abs(matrix) @ abs(x)``, or for an operator a lower bound on it."""
     if isinstance(matrix, LinearOperator):
         return np.maximum(np.abs(matrix @ x), np.abs(matrix @ np.abs(x)))
-    return abs(matrix) @ np.abs(x)
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix).dot(np.abs(x))
+    sizes = type(matrix)((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+    return sizes @ np.abs(x)
 
 
 def weighted_rows(matrix: Matrix, weights: Array) -> Matrix:

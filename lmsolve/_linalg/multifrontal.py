@@ -11,7 +11,8 @@ from scipy.linalg import blas, lapack
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dissection import dissect
-from lmsolve._linalg.factors import BREAKDOWN, Solve, by_columns, row_of_entries
+from lmsolve._linalg.factors import BREAKDOWN, Solve, by_columns
+from lmsolve._linalg.patterns import row_of_entries
 from lmsolve._types import Array
 
 

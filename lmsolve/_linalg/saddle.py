@@ -12,17 +12,10 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._linalg.dense import as_array
-from lmsolve._linalg.factors import (
-    BREAKDOWN,
-    DenseCholesky,
-    Diagonal,
-    Factoriser,
-    Solve,
-    SparseLDL,
-    row_of_entries,
-)
+from lmsolve._linalg.factors import BREAKDOWN, DenseCholesky, Diagonal, Factoriser, Solve, SparseLDL
 from lmsolve._linalg.fill import suits_fronts
 from lmsolve._linalg.multifrontal import Multifrontal
+from lmsolve._linalg.patterns import row_of_entries, same_pattern
 from lmsolve._types import Array, Matrix
 
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -158,11 +151,3 @@ def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, refinements: int)
         return p, y
 
     return solve
-
-
-def same_pattern(matrix: sp.csr_array, other: Matrix) -> bool:
-    return (
-        sp.issparse(other)
-        and np.array_equal(matrix.indptr, other.indptr)
-        and np.array_equal(matrix.indices, other.indices)
-    )

@@ -20,11 +20,14 @@ class System(ABC):
     """It keeps its factorisations, and may take over symbolic work from the one before it."""
 
     route: ClassVar[str]
+    will_recur = False  # Whether others of its pattern will follow, which repays more analysis.
 
     def __init__(self, jacobian: Matrix, scale: Array, previous: "System | None" = None) -> None:
         self.jacobian, self.scale = jacobian, scale
         # The pattern seldom changes much from one Jacobian to the next.
         self._factoring: Factoring | None = previous._factoring if previous else None
+        self._part: System | None = None
+        self._last_part: System | None = previous._last_part if previous else None
 
     @property
     def factoring(self) -> Factoring:
@@ -60,6 +63,14 @@ class System(ABC):
         decrease, and raises `Unfinished` if it cannot do that well.
         """
 
+    def on(self, is_free: Array) -> "System":
+        """Return the system of the variables in a mask, which is the same at every call."""
+        if self._part is None:
+            columns = self.jacobian[:, is_free], self.scale[is_free]
+            self._part = self._last_part = type(self)(*columns, self._last_part)
+            self._part.will_recur = self.will_recur
+        return self._part
+
     def is_easy(self, damping: float) -> bool:
         """Whether `solve` needs no slow fallback."""
         return True
@@ -91,7 +102,12 @@ class Unfinished(Exception):
 
 
 def refined(
-    system: System, damping: float, gradient: Array, p: Array, solve: Callable[[Array], Array]
+    system: System,
+    damping: float,
+    gradient: Array,
+    p: Array,
+    solve: Callable[[Array], Array],
+    accuracy: float = 0.0,
 ) -> Array:
     """Improve p by conjugate gradients, within the subspace that `solve` maps to.
 
@@ -100,7 +116,7 @@ def refined(
     """
     curved = system.curve(p) + damping * p
     residual = -gradient - curved
-    negligible = 1e-12 * abs(inner(p, curved))
+    negligible = max(accuracy, 1e-12) * abs(inner(p, curved))
     direction, previous = np.zeros_like(p), 1.0
     for _ in range(50):
         correction = solve(residual)

@@ -29,7 +29,7 @@ def with_idle_variables_named(run: Run, ending: Ending) -> Ending:
     is_idle = effects <= _AUDIBLE * math.sqrt(inner(best.f, best.f))
     if not np.count_nonzero(is_idle):
         return ending
-    is_idle &= box.lb < box.ub
+    is_idle &= box.lb < box.ub if run.region.is_convex else run.region.movable(best.x)
     if box.has_rows and not _is_given(run):  # Differences cannot see across the equalities.
         is_idle &= abs(box.rows[box.is_equality]).sum(axis=0) == 0
     if not is_idle.any():

@@ -8,13 +8,13 @@ import numpy as np
 from lmsolve._errors import BackendError
 from lmsolve._methods.diagnosis import with_idle_variables_named
 from lmsolve._methods.endgame import local_minimum
-from lmsolve._methods.equilibration import (
+from lmsolve._methods.restarts import has_run_away, scattered_starts
+from lmsolve._methods.run import Ending, Halt, Run
+from lmsolve._methods.small_rows import (
     equilibrated_root,
     has_unsolved_small_rows,
     is_small_system,
 )
-from lmsolve._methods.restarts import has_run_away, scattered_starts
-from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.workspace import Workspace
 from lmsolve._status import Status
 from lmsolve._types import Array, sizes_or_one
@@ -27,7 +27,9 @@ def levenberg_marquardt(run: Run, x_scale: Array | None) -> Ending:
     try:
         ending = _best_fit(work) if run.limits.fatol is None else _root(work)
     finally:
-        run.step_route = f"{work.algebra.system.route}, {work.stepper.route}"
+        routes = work.newton_route, work.stepper.route if work.modeller.has_model else ""
+        steps = ", or else ".join(filter(None, routes)) or "none taken"
+        run.step_route = f"{work.algebra.system.route}, {steps}"
     return with_idle_variables_named(run, ending)
 
 

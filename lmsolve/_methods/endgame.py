@@ -12,7 +12,6 @@ from lmsolve._methods.saddles import null_space_points
 from lmsolve._methods.second_order import newton_decrease
 from lmsolve._methods.valleys import settled_in_a_valley
 from lmsolve._methods.workspace import Workspace
-from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._programs.certificate import MOST_EXCESS
 from lmsolve._status import Status
 
@@ -54,6 +53,9 @@ class _Endgame:
             return ending
         # A fresh scale would send a variable with no effect as far away as it went before.
         if ending and self._is_cautious and self._modeller.is_stale() and self._escaped():
+            return None
+        if run.objective.sparsity and run.objective.sparsity.was_incomplete():
+            run.relinearise()
             return None
         if self._rescaled():
             return None
@@ -116,7 +118,9 @@ class _Endgame:
                 proof = work.optimality.proof(model, work.stepper.solve(model, 0.0))
             if proof.is_minimum:
                 return _proved(proof)
-        may_be_on_kink = len(run.here.x) <= kinks.MOST_VARIABLES
+        # A large bundle is too dear for a restart that is still behind the best point.
+        is_worth_it = modeller.is_small or run.best is run.here or not stop.is_stagnant
+        may_be_on_kink = len(run.here.x) <= kinks.MOST_VARIABLES and is_worth_it
         if (stop.proof or may_be_on_kink) and (fault := jacobian_fault(run)):
             return None if stop.is_stagnant else Ending(Status.STALLED, fault)
         if stop.proof and (offer := newton_decrease(run, modeller.sizes)) <= MOST_EXCESS * level:
@@ -162,12 +166,8 @@ class _Endgame:
             if run.advance(lowest):
                 self._modeller.start_over(lowest.x)
                 return True
-        # Where the set's normal is what stops the start, dear projections would find no saddle.
-        is_held = run.best_normal is not None
-        has_descended = self._gained_since(self._start.cost)
-        is_start = not has_descended and (not is_held or region.has_cheap_projection)
-        if isinstance(region, NonlinearRegion):  # A restoration can move x by rounding alone.
-            is_start = region.may_be_saddle(run.here.x, has_descended)
+        has_descended, is_held = self._gained_since(self._start.cost), run.best_normal is not None
+        is_start = region.may_be_saddle(run.here.x, has_descended, is_held)
         moved_in = region.projected if region.has_cheap_projection else region.rough_projection
         for x in null_space_points(self._work, self._start.x if is_start else None):
             to_beat = to_beat or self._to_beat()

@@ -1,14 +1,19 @@
 """The default method: Levenberg-Marquardt in a trust region, with the set inside the subproblem."""
 
+import math
 from typing import NamedTuple
 
+from lmsolve._methods.first_step import with_curvature_probed
 from lmsolve._methods.move_limits import impose_move_limits
+from lmsolve._methods.newton import NewtonTries
+from lmsolve._methods.nielsen import Nielsen
 from lmsolve._methods.optimality import Proof
-from lmsolve._methods.run import Ending
+from lmsolve._methods.run import Ending, Halt
 from lmsolve._methods.secant import Secant
 from lmsolve._methods.trials import Trials
 from lmsolve._methods.trust_region import TrustRegion
 from lmsolve._methods.workspace import Workspace
+from lmsolve._status import Status
 
 
 class Stop(NamedTuple):
@@ -26,27 +31,35 @@ class Stop(NamedTuple):
 def descend(work: Workspace, is_cautious: bool = False) -> Stop:
     """Iterate from the run's present point. A cautious descent takes only short steps."""
     run, modeller, tolerances = work.run, work.modeller, work.tolerances
-    trust, trials = TrustRegion(work, is_cautious), Trials(work)
+    trust: TrustRegion | Nielsen | None = None
+    trials, newton = Trials(work), NewtonTries(work)
     secant, first = Secant(work), len(run.history)
     while not (ending := run.root_found() or tolerances.zero_cost()):
         if tolerances.is_stagnant(first):
             return Stop(None)
         work.jacobian_watch.look()
-        if work.watchdog.advanced():
-            trust.restart()
+        if newton.advanced():
+            if ending := run.root_found() or tolerances.vanished():
+                break
+            trust = None
             continue
 
         here = run.here
         gauss_newton = modeller.model(here, tolerances.ftol)
+        if trust is None:
+            gauss_newton = with_curvature_probed(work, gauss_newton)
+            trust = TrustRegion(work, is_cautious) if modeller.is_small else Nielsen(work)
         model = secant.augmented(gauss_newton)
         is_gauss_newton = model is gauss_newton
-        step = trust.step(model)
+        if math.isnan((step := trust.step(model)).decrease):
+            raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
         ending = tolerances.met_by(step)
         trial, ending = trials.attempt(model, step, ending, may_correct=is_gauss_newton)
-        if not ending and impose_move_limits(work, trial, trust):
+        if isinstance(trust, TrustRegion) and not ending and impose_move_limits(work, trial, trust):
             continue
-        ratio = trials.accept(trial, is_final=bool(ending) and is_gauss_newton)
+        ratio = trials.accept(trial, bool(ending) and is_gauss_newton)
 
+        ending = ending or tolerances.met_at_size(step, ratio)
         if not ending and (ending := tolerances.lost_in_noise(step, ratio)):
             break
         if ending or tolerances.is_futile(step, ratio, trial.is_below_noise):

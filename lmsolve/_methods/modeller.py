@@ -10,18 +10,16 @@ from lmsolve._linalg.matrices import are_equal, column_norms, weighted_rows
 from lmsolve._linalg.system import System
 from lmsolve._methods.reweighting import Reweighting
 from lmsolve._methods.run import Run
-from lmsolve._nonlinear.region import NonlinearRegion, tangent_region
 from lmsolve._programs.certificate import MOST_EXCESS
 from lmsolve._programs.program import Program, Step
 from lmsolve._residuals.objective import Iterate
-from lmsolve._types import EPS, Array, Matrix, irregular
+from lmsolve._types import EPS, FEW_VARIABLES, Array, Matrix, irregular
 
 _TIED_ZERO = 1e-6
 _IF_LINEAR = 1e-10  # With no later model to wait for, a step is solved to the end.
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6  # The share of its decrease that an inexact step may lose.
 _NEGLIGIBLE = 0.1  # Or this share of what `ftol` allows.
 _LINEAR = 1e-6  # Gain ratios miss 1 by less than this where the residuals are linear.
-_MOST_VARIABLES = 100  # Saddles, plateaus and runaways beset parametric models, which are small.
 _DEAD = 1e-8  # A variable whose whole size moves less than this share of the residuals is lost.
 _LEAST_SIZE = 1e-3  # Of the greatest size that a variable has had.
 _STALE = 1e-3  # A column this much shorter than its scale hardly moves in a damped step.
@@ -44,8 +42,12 @@ class Modeller:
         self.norms = self._greatest
         self.reach = np.abs(run.here.x)  # The greatest size that each variable has had.
         self.level = 0.0  # The cost that a root would save; tolerances are relative to it.
-        self.is_small = len(run.here.x) <= _MOST_VARIABLES
+        self.is_small = len(run.here.x) <= FEW_VARIABLES
         self.seems_linear = True  # Until a step says otherwise.
+
+    @property
+    def has_model(self) -> bool:
+        return self._system is not None
 
     @property
     def system(self) -> System:
@@ -73,6 +75,7 @@ class Modeller:
             cost=self.level,
             first_misfit=self._first_misfit,
             is_linear=self._accuracy == _IF_LINEAR,
+            is_curved=not self.seems_linear,
         )
 
     def _is_unchanged(self, jacobian: Matrix) -> bool:
@@ -116,8 +119,7 @@ class Modeller:
         effects = self.norms * (self.reach + (self.reach <= zero))
         if not np.count_nonzero(is_dead := effects <= _DEAD * math.sqrt(2 * self.level)):
             return is_dead
-        box = tangent_region(self._run.region, self._run.here.x).polyhedron
-        return is_dead & (box.lb < box.ub)
+        return is_dead & self._run.region.movable(self._run.here.x)
 
     def is_singular(self) -> bool:
         """Whether a small Jacobian has nearly dependent columns. A large one is not examined."""
@@ -149,7 +151,7 @@ class Modeller:
         scale = self._greatest = np.maximum(self._greatest, self.norms)
         if self._x_scale is not None:
             return ((scale * self._x_scale).max() or 1.0) / self._x_scale
-        if isinstance(region := self._run.region, NonlinearRegion):
+        if not (region := self._run.region).is_convex:
             # Damping must also hold back a variable that matters to the constraints alone.
             least = _LEAST_EFFECT * math.sqrt(2 * self.level) * region.leverage(self._run.here.x)
             scale = np.maximum(scale, least * (scale > 0))

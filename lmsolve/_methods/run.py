@@ -49,7 +49,7 @@ class Run:
     ) -> None:
         self.objective, self.region, self.limits = objective, region, limits
         self._observers = observers
-        self.here = self.best = start
+        self.start = self.here = self.best = start
         # The constraints' term in the gradient at the best point; None stands for zero.
         self.best_normal: Array | None = None
         self.lowest = Point(start.x, start.f, start.cost, None)  # Refused trials count too.
@@ -122,7 +122,7 @@ class Run:
 
     def advance(
         self,
-        point: Point,
+        point: Point | Iterate,
         normal: Array | None = None,
         damping: float = 0.0,
         inner_iterations: int = 0,
@@ -131,7 +131,10 @@ class Run:
         as_best: bool = False,
     ) -> bool:
         """Make `point` the next iterate and report it; return False if it has no Jacobian."""
-        iterate = self.linearise(point) or self._linearised_nearby(point)
+        if isinstance(point, Iterate):
+            iterate: Iterate | None = point
+        else:
+            iterate = self.linearise(point) or self.linearised_nearby(point)
         if iterate is None:
             return False
         moved = point.x - self.here.x
@@ -174,7 +177,7 @@ class Run:
                 raise
         return objective.evaluate(objective.open_bounds.avoided(region, x, origin))
 
-    def _linearised_nearby(self, point: Point) -> Iterate | None:
+    def linearised_nearby(self, point: Point) -> Iterate | None:
         """A square root has no slope at its bound, so borrow one from a little way back."""
         back = self.region.settle(point.x + _WAY_BACK * (self.here.x - point.x))
         nearby = self.evaluate(back)

@@ -7,7 +7,6 @@ import numpy as np
 
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._methods.workspace import Workspace
-from lmsolve._nonlinear.region import tangent_region
 from lmsolve._types import Array
 
 # A term such as exp(-x t) that has died out comes back at one of these multiples of x.
@@ -49,6 +48,8 @@ def null_space_points(work: Workspace, start: Array | None) -> Iterator[Array]:
     basis = _null_space(work, is_dead, sizes) if is_singular else np.empty(0)
     if not (len(basis) or has_dead):
         yield from (x + move * sizes for move in moves_from_a_start(len(x)) if is_start)
+        if is_start and (is_tiny := sizes < _VANISHED).any():  # Such a size may stand for zero.
+            yield from (x + move * is_tiny for move in _MOVES)
         return
     rng = np.random.default_rng(0)
     for _ in range(_DIRECTIONS):
@@ -62,7 +63,7 @@ def null_space_points(work: Workspace, start: Array | None) -> Iterator[Array]:
 
 def _null_space(work: Workspace, is_dead: Array, sizes: Array) -> Array:
     """Return rows that span the part of the Jacobian's null space that the equalities allow."""
-    modeller, box = work.modeller, tangent_region(work.run.region, work.run.here.x).polyhedron
+    modeller, box = work.modeller, work.run.region.tangent(work.run.here.x).polyhedron
     norms = modeller.norms
     unit = np.where(is_dead | (norms == 0), math.sqrt(2 * modeller.level) / sizes, norms)
     ties = np.vstack([np.eye(len(sizes))[box.lb == box.ub], as_dense(box.rows[box.is_equality])])

@@ -24,6 +24,7 @@ class Secant:
 
     def __init__(self, work: Workspace) -> None:
         is_dense = work.algebra.system is DenseSystem
+        is_dense &= work.modeller.is_small or work.run.region.is_convex
         self._is_enabled = is_dense and len(work.run.here.x) <= _MOST_VARIABLES
         self._term: Array | None = None
         self._is_used = False

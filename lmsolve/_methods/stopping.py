@@ -4,21 +4,22 @@ import math
 
 import numpy as np
 
+from lmsolve._linalg.matrices import row_sizes
 from lmsolve._methods.modeller import Modeller
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Ending, Run
-from lmsolve._nonlinear.region import NonlinearRegion
+from lmsolve._methods.trust_rules import GOOD, POOR
 from lmsolve._programs.budget import FEW_VARIABLES
 from lmsolve._programs.certificate import rounding_floor
-from lmsolve._programs.program import Program, Step
+from lmsolve._programs.program import LIGHT_DAMPING, Program, Step
 from lmsolve._status import Status
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, Array, norm
 
 FTOL, XTOL, GTOL = 1e-11, 1e-10, 1e-10
 _RESOLVED_FTOL = 1e-13  # Below this the cost cannot tell points apart, but the gradient still can.
 _FORESIGHT = 1e3  # `ftol` may be met one step early only from within this factor of it.
 _DELIVERED = 0.9  # The least gain ratio of a step from which the rate of convergence is taken.
-_POOR = 0.25  # A gain ratio.
+_LOOSE_FTOL, _LOOSE_DAMPING = 1e-8, 1e-5  # Such an `ftol` may be met by a step with such damping.
 _LINEAR = 1e-6  # A gain ratio this near to 1 suggests that the model was exact.
 _SOLVED = 1e-3  # Of `ftol`. A squared cosine can understate what ill conditioning leaves to gain.
 _COARSEST_RESOLUTION = 1e-6  # As a share of the cost.
@@ -28,6 +29,7 @@ _ROUNDINGS = 4  # Of the cost, within which a promise is lost.
 _LAST_BITS = 8 * EPS
 _MOST_EFFECT = 1e4  # Of a variable, over the first residuals, for its size to be its scale.
 _HALF_THE_DIGITS = math.sqrt(EPS)
+_VANISHED = 20 * EPS
 _ERRATIC = 5  # Times the predicted decrease: a rise that the model has no part in.
 _ROUNDING_ONLY = Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
 
@@ -50,6 +52,14 @@ class Tolerances:
             return None
         return Ending(Status.GTOL, "`gtol` is met: the cost and its gradient are zero.")
 
+    def vanished(self) -> Ending | None:
+        """Judge the point by its residuals alone, which may be lost in their own terms."""
+        here = self._run.here
+        if self._seeks_root or here.cost > _ROUNDINGS**2 * EPS * self._first_cost:
+            return None
+        terms = row_sizes(here.jacobian, here.x)
+        return _ROUNDING_ONLY if norm(here.f) <= _VANISHED * norm(terms) else None
+
     def met_by(self, step: Step) -> Ending | None:
         """Judge the point by its undamped step. A damped one is short for other reasons."""
         level, last = self._modeller.level, self._last
@@ -64,7 +74,7 @@ class Tolerances:
             share = min(share, self._share_after(step, *last))
         is_flat, is_short = share <= self.ftol and not self.is_tight, self._is_short(step)
         if not (is_flat or is_short):
-            resolution = step.resolution or self._recent_gain()
+            resolution = step.resolution or self._recent_gain(step)
             return self._within_resolution(step.promise, resolution, level)
         flat = f"the model offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
         short = f"no variable would change by more than `xtol` = {self._xtol:.2g} of its size"
@@ -72,6 +82,30 @@ class Tolerances:
             return Ending(Status.FTOL_AND_XTOL, f"Converged: {flat}, and {short}.")
         status, reason = (Status.FTOL, flat) if is_flat else (Status.XTOL, short)
         return Ending(status, f"Converged: {reason}.")
+
+    def met_at_size(self, step: Step, ratio: float) -> Ending | None:
+        """Judge a large nonlinear problem by a lightly damped step, which has been tried.
+
+        Without damping, its step may follow a free frame, or points that recede for ever.
+        """
+        modeller = self._modeller
+        if modeller.is_small or modeller.seems_linear or self._seeks_root or self.is_tight:
+            return None
+        share = step.promise / modeller.level
+        is_blurred = ratio < GOOD and share <= _COARSEST_RESOLUTION * min(self.ftol / FTOL, 1.0)
+        is_blurred &= self._run.objective.differences is not None
+        if step.damping <= LIGHT_DAMPING and is_blurred and self._is_level(step):
+            message = f"the model offers {share:.2g} of the cost, which is all that it resolves"
+            return Ending(Status.FTOL, f"Converged: {message}.")
+        if (
+            self.ftol >= _LOOSE_FTOL
+            and step.damping <= _LOOSE_DAMPING
+            and ratio > POOR
+            and share <= self.ftol
+        ):
+            message = f"a step gained {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
+            return Ending(Status.FTOL, f"Converged: {message}.")
+        return None
 
     def met_after(self, model: Program, step: Step, ratio: float) -> Ending | None:
         """Judge the point that a step has reached, with no new subproblem, if the model was exact.
@@ -81,7 +115,7 @@ class Tolerances:
         if step.damping or not abs(ratio - 1) < _LINEAR or self.is_tight or self._seeks_root:
             return None
         here = self._run.here
-        if isinstance(self._run.region, NonlinearRegion):  # The next subproblem has other rows.
+        if step.is_along_tangent:  # The next subproblem has other rows.
             return None
         if self._run.objective.loss is not None or here.cost == 0:
             return None
@@ -105,14 +139,21 @@ class Tolerances:
             return None
         return _ROUNDING_ONLY
 
-    def _recent_gain(self) -> float:
+    def _recent_gain(self, step: Step) -> float:
         """Return what the last few steps gained, if a large problem may stop for want of more."""
         history = self._run.history
+        if self._run.region.is_box and self._run.objective.loss is None:  # Its steps are exact.
+            return 0.0
         if len(history) <= _FEW_STEPS or len(self._run.here.x) <= FEW_VARIABLES:
             return 0.0
         gain = history[-_FEW_STEPS - 1]["cost"] - history[-1]["cost"]
         most = _COARSEST_RESOLUTION * min(self.ftol / FTOL, 1.0) * self._modeller.level
-        return most if gain <= most else 0.0
+        return most if gain <= most and self._is_level(step) else 0.0
+
+    def _is_level(self, step: Step) -> bool:
+        """Whether the gradient itself has next to nothing to offer."""
+        slope = norm(self._forces(step) / self._modeller.system.scale)
+        return 0.5 * slope * slope <= self.ftol * self._modeller.level
 
     def _within_resolution(self, promise: float, resolution: float, level: float) -> Ending | None:
         is_fine = 0 < resolution <= max(_COARSEST_RESOLUTION, self.ftol) * level
@@ -142,7 +183,7 @@ class Tolerances:
         """
         if step.is_stuck:
             return True
-        if ratio >= _POOR or (self._seeks_root and ratio > 0):
+        if ratio >= POOR or (self._seeks_root and ratio > 0):
             return False
         is_negligible = step.decrease <= self.ftol * self._modeller.level
         return is_below_noise or is_negligible or self._has_vanished()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmsolve._methods.first_step import off_plateaus
 from lmsolve._methods.run import Ending
 from lmsolve._methods.trust_rules import LEAST_RATIO
 from lmsolve._methods.workspace import Workspace
@@ -73,7 +74,16 @@ class Trials:
             return min(trial.ratio, 0.0)
         is_final = is_final or self._work.tolerances.may_be_rounding(step)
         point = run.with_present_jacobian(trial.point) if is_final else trial.point
-        if not run.advance(point, step.normal, step.damping, step.nit, step.gap, as_best=is_polish):
+        if (there := run.linearise(point)) is None:
+            there = run.linearised_nearby(point)
+        elif (tamed := off_plateaus(self._work, run.here, there)) is not there:
+            if tamed is None or not tamed.cost < run.here.cost:
+                return 0.0
+            there, step = tamed, step._replace(normal=None)
+        if not (
+            there
+            and run.advance(there, step.normal, step.damping, step.nit, step.gap, as_best=is_polish)
+        ):
             return -math.inf
         self._last_length = step.length
         return 1.0 if is_polish else trial.ratio
@@ -122,7 +132,8 @@ class Trials:
                 break
             curvature = (trial.point.f - run.here.f) * work.modeller.row_weights - step.image
             residual = model.residual + curvature
-            shifted = model._replace(residual=residual, gradient=model.system.gradient(residual))
+            gradient = model.system.gradient(residual)
+            shifted = model._replace(residual=residual, gradient=gradient, is_correction=True)
             second = work.stepper.solve(shifted, step.damping)
             forecast = second.decrease - curvature.dot(model.residual + 0.5 * curvature)
             turn = second.p - step.p

@@ -4,11 +4,9 @@ import math
 
 from lmsolve._methods import trust_rules as rules
 from lmsolve._methods.damping import step_within
-from lmsolve._methods.run import Halt
 from lmsolve._methods.workspace import Workspace
 from lmsolve._programs.program import Program, Step
-from lmsolve._status import Status
-from lmsolve._types import Array, inner
+from lmsolve._types import norm
 
 # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
 _MOST_VARIABLES_FOR_CAUTION = 50
@@ -22,9 +20,6 @@ class TrustRegion:
         self.radius = math.nan  # The first model sets it.
         self._damping = 0.0  # The first guess for the next step.
 
-    def restart(self) -> None:
-        self.reset(math.nan)
-
     def reset(self, radius: float) -> None:
         self.radius, self._damping = radius, 0.0
 
@@ -35,12 +30,9 @@ class TrustRegion:
         if math.isnan(self.radius):
             self.radius, self._damping = self._first_radius_and_damping(model)
         if self._is_cautious:
-            size = _norm(model.system.scale * self._work.modeller.sizes)
+            size = norm(model.system.scale * self._work.modeller.sizes)
             self.radius = min(self.radius, rules.CAUTIOUS * size)
-        step = step_within(self._work.stepper, model, self.radius, self._damping)
-        if math.isnan(step.decrease):
-            raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
-        return step
+        return step_within(self._work.stepper, model, self.radius, self._damping)
 
     def update(self, step: Step, ratio: float) -> None:
         self.radius, self._damping = rules.next_radius_and_damping(
@@ -49,7 +41,7 @@ class TrustRegion:
 
     def _first_radius_and_damping(self, model: Program) -> tuple[float, float]:
         run = self._work.run
-        size, residual = _norm(model.x * model.system.scale), _norm(model.residual)
+        size, residual = norm(model.x * model.system.scale), norm(model.residual)
         if len(model.x) > _MOST_VARIABLES_FOR_CAUTION:
             return max(_WIDE * size, rules.BEYOND_RESIDUALS * residual), 0.0
         if size <= rules.NEGLIGIBLE_X * residual:
@@ -58,8 +50,4 @@ class TrustRegion:
             is_in_doubt = is_first_guess and not model.system.is_easy(0.0)
             if is_in_doubt and (length := self._work.stepper.solve(model, _ABOVE_ERRORS).length):
                 return length, _ABOVE_ERRORS
-        return rules.first_radius_and_damping(size, residual, _norm(model.gradient))
-
-
-def _norm(vector: Array) -> float:
-    return math.sqrt(inner(vector, vector))
+        return rules.first_radius_and_damping(size, residual, norm(model.gradient))

@@ -16,7 +16,7 @@ CAUTIOUS = 0.5  # The length of a cautious step, as a share of x. It keeps a mod
 BEYOND_RESIDUALS = 10  # With unit columns, few steps are this many times the residuals.
 NEGLIGIBLE_X = 1e-3  # Beside the residuals: a change of x by its own size could not dent them.
 STEEP, FIRST_GUESS = 0.1, 0.3  # A bound on the damping, and the share of it that is tried first.
-HEAVY = 1e-2  # A damping, beside columns of length 1.
+HEAVY_DAMPING = 1e-2  # Beside columns of length 1.
 _HUGE = 1e150  # Its square is still finite.
 
 
@@ -40,7 +40,7 @@ def next_radius_and_damping(
     elif ratio > GOOD:
         radius = max(radius, next(growth for most, growth in GROWTH if miss <= most) * length)
     guess = damping_for(damping, length, curvature, radius) if damping or ratio <= 0 else 0.0
-    if damping > HEAVY and miss > EXACT:
+    if damping > HEAVY_DAMPING and miss > EXACT:
         # A damped step says little of the directions that it left out, so ease off by stages.
         guess = max(guess, EASING * damping)
     return radius, guess

@@ -7,9 +7,6 @@ from lmsolve._methods.noise import Noise
 from lmsolve._methods.optimality import Optimality
 from lmsolve._methods.run import Run
 from lmsolve._methods.stopping import Tolerances
-from lmsolve._methods.watchdog import Watchdog
-from lmsolve._nonlinear.region import NonlinearRegion
-from lmsolve._nonlinear.stepper import FeasibleSQP
 from lmsolve._programs.choice import Minimiser
 from lmsolve._programs.program import Stepper
 from lmsolve._types import Array
@@ -19,14 +16,10 @@ class Workspace:
     def __init__(self, run: Run, x_scale: Array | None) -> None:
         self.run = run
         self.algebra = choose_algebra(run.here.jacobian)
-        self.stepper: Stepper
-        if isinstance(run.region, NonlinearRegion):
-            self.stepper = FeasibleSQP(run.region, self.algebra.system)
-        else:
-            self.stepper = Minimiser(run.region)
+        self.stepper: Stepper = run.region.stepper(self.algebra.system) or Minimiser(run.region)
         self.modeller = Modeller(self.algebra, run, x_scale)
         self.noise = Noise(run)
         self.optimality = Optimality(run, self.noise)
         self.tolerances = Tolerances(run, self.modeller, self.noise)
         self.jacobian_watch = JacobianWatch(run)
-        self.watchdog = Watchdog(run, self.algebra, self.stepper)
+        self.newton_route = ""

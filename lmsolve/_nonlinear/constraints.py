@@ -12,8 +12,9 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.function import ConstraintFunction
 from lmsolve._sets.base import ConvexSet
-from lmsolve._types import TINY, Array, Matrix, sizes_or_one
+from lmsolve._types import FEW_VARIABLES, TINY, Array, Matrix, sizes_or_one
 
+_MANY_ROWS, _MOST_DENSE_FACTOR = 20, 1000
 _MOST_DENSE = 200  # Variables, up to which sparse bookkeeping costs more than it saves.
 # A relative tolerance cannot be met where all the terms vanish, as in x * y = 0.
 _LEAST_TERMS = 1e-4
@@ -50,7 +51,13 @@ class Constraints:
         self.half_widths = 0.5 * (self.upper - self.lower)
         self.has_inequalities = np.count_nonzero(self.half_widths) > 0
         self.differences = [each.differences for each in functions if each.differences]
-        self.is_small = len(x) <= _MOST_DENSE
+        # An interior-point method suits these, and its sparse factors.
+        # It also frees a start that is off the set and on bounds, where Newton's steps stay.
+        is_cornered = ((x == p.lb) != (x == p.ub)).any() and self.violation(self.first_values) > 0
+        is_cornered &= np.count_nonzero(self.is_equality) >= _MANY_ROWS // 2
+        is_tall = is_cornered or (len(x) > FEW_VARIABLES and len(self.lower) >= _MANY_ROWS)
+        self.are_many = convex.is_polyhedral and bool(is_tall or len(x) > _MOST_DENSE_FACTOR)
+        self.is_small = len(x) <= _MOST_DENSE and not self.are_many
         self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
         # The greatest size that each variable has had, or 1 if it has had none.
         self.sizes = sizes_or_one(self._reach)
@@ -70,7 +77,28 @@ class Constraints:
             return (
                 np.concatenate(list(map(as_dense, blocks))) if blocks[1:] else as_dense(blocks[0])
             )
-        return compact(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
+        return _stacked(blocks) if self.are_many else compact(_stacked(blocks))
+
+    def sparse_jacobian(self, x: Array, values: Array | None) -> sp.csr_array:
+        """Without the values it is a probe for the curvature, whose pattern needs no check."""
+        pairs = zip(self.functions, self._spans, strict=True)
+        return _stacked([f.jacobian(x, None if values is None else values[at]) for f, at in pairs])
+
+    def given_hessian(self, x: Array, multipliers: Array) -> tuple[Matrix | None, Array]:
+        """Return the sum of the user's `hess`, and the multipliers of the rows that have none."""
+        total, left = None, multipliers.copy()
+        for function, span in zip(self.functions, self._spans, strict=True):
+            if (hessian := function.hessian(x, multipliers[span])) is not None:
+                total, left[span] = hessian if total is None else total + hessian, 0.0
+        return total, left
+
+    def patterns_have_grown(self) -> bool:
+        return any(each.sparsity.was_incomplete() for each in self.functions if each.sparsity)
+
+    def use_sizes(self, sizes: Array) -> None:
+        """Keep the differences' steps from shrinking with variables that pass near zero."""
+        for differences in self.differences:
+            differences.least_sizes = np.maximum(differences.least_sizes, sizes)
 
     def use_central_differences(self) -> None:
         """Where a gradient vanishes on the set, the error of a forward quotient does not."""
@@ -102,3 +130,8 @@ class Constraints:
         floor = _LEAST_TERMS * np.minimum(slopes.dot(self.sizes), 1.0)
         self._least_terms = np.fmax(self._least_terms, floor)
         return slopes.dot(magnitudes) + np.abs(self.clipped(values)) + self._least_terms
+
+
+def _stacked(blocks: list[Matrix]) -> sp.csr_array:
+    blocks = [each if isinstance(each, sp.csr_array) else sp.csr_array(each) for each in blocks]
+    return sp.vstack(blocks, format="csr") if blocks[1:] else blocks[0]

@@ -22,6 +22,7 @@ _OVERESTIMATE = 10.0  # An estimate that is too large by this factor is scaled d
 class Curvature:
     def __init__(self, constraints: Constraints, is_dense: bool) -> None:
         m, n = len(constraints.lower), len(constraints.convex.polyhedron.lb)
+        self._constraints = constraints
         self._last: Linearisation | None = None
         self._is_full = is_dense and m * n * n <= _MOST_ENTRIES
         self._noise = _DIFFERENCED_NOISE if constraints.differences else _EXACT_NOISE
@@ -71,9 +72,13 @@ class Curvature:
         """Return the Hessian in scaled variables, or only its diagonal, or None if it is zero."""
         if self._diagonals is not None and np.count_nonzero(multipliers):
             return multipliers @ self._diagonals / scale**2
-        if not np.count_nonzero(multipliers * self._is_known):
+        given = None
+        if self._is_full and self._last and np.count_nonzero(multipliers):
+            given, multipliers = self._constraints.given_hessian(self._last.x, multipliers)
+        if given is None and not np.count_nonzero(multipliers * self._is_known):
             return None
-        return (multipliers @ self._hessians.transpose(1, 0, 2)) / scale / scale[:, None]
+        learnt = multipliers @ self._hessians.transpose(1, 0, 2)
+        return (learnt if given is None else learnt + as_dense(given)) / scale / scale[:, None]
 
 
 def _isotropic(step: Array, changes: Matrix, noise: Array) -> Matrix:

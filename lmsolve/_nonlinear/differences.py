@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import row_sizes
@@ -24,21 +23,27 @@ class ConstraintDifferences:
         self,
         function: Callable[[Array], Array],
         box: Polyhedron,
-        pattern: sp.csr_array | None,
+        groups: ColumnGroups | None,
         is_central: bool,
         precision: float,
     ) -> None:
         self._function, self._box, self._precision = function, box, precision
         self.is_central, self._forward = is_central, precision**0.5
-        self._groups = None if pattern is None else ColumnGroups(pattern)
+        self._groups = groups
         self._units = np.minimum(box.ub - box.lb, 1.0)  # The sizes of variables that show none.
-        self._least_sizes = np.zeros(len(box.lb))
+        self.least_sizes = np.zeros(len(box.lb))
         self._linear: Matrix | None = None  # The first Jacobian, for as long as it holds.
         self._is_first = True
 
+    def sizes(self, x: Array) -> Array:
+        sizes = np.maximum(np.abs(x), self.least_sizes)
+        return np.where(sizes > 0, sizes, self._units)
+
+    def forget(self) -> None:
+        self._linear = None
+
     def __call__(self, x: Array, values: Array) -> Matrix:
-        sizes = np.maximum(np.abs(x), self._least_sizes)
-        sizes = np.where(sizes > 0, sizes, self._units)
+        sizes = self.sizes(x)
         if self._linear is not None:
             if self._holds(self._linear, x, values, self._forward * sizes):
                 return self._linear
@@ -47,7 +52,7 @@ class ConstraintDifferences:
         jacobian = self._differenced(x, values, share * sizes)
         while np.count_nonzero(is_too_short := self._is_step_too_short(jacobian, x, values, sizes)):
             grown = np.minimum(np.maximum(_GROWTH * sizes, sizes**0.5), self._units)
-            sizes[is_too_short] = self._least_sizes[is_too_short] = grown[is_too_short]
+            sizes[is_too_short] = self.least_sizes[is_too_short] = grown[is_too_short]
             jacobian = self._differenced(x, values, share * sizes)
         is_first, self._is_first = self._is_first, False
         if is_first and self._holds(jacobian, x, values, _LONG * sizes, _LONG / share * len(x)):

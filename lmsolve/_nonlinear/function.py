@@ -8,10 +8,14 @@ from lmsolve._checks import real_copy
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.differences import ConstraintDifferences
+from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.function import in_callers_context
+from lmsolve._residuals.grouping import ColumnGroups
+from lmsolve._residuals.moves import Moves
+from lmsolve._residuals.sparsity import FoundSparsity
 from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.selection import selected
-from lmsolve._types import EPS, Array, Matrix
+from lmsolve._types import EPS, FEW_VARIABLES, Array, Matrix
 
 _FLOAT = np.dtype(float)
 
@@ -26,7 +30,9 @@ class ConstraintFunction:
         self._jac = in_callers_context(declared.jac) if callable(declared.jac) else None
         self._size: int | None = None
         self._precision = EPS  # Of the type that `fun` returns.
+        self._hess = in_callers_context(declared.hess) if callable(declared.hess) else None
         self.differences: ConstraintDifferences | None = None
+        self.sparsity: FoundSparsity | None = None
 
     def start(self, x: Array) -> Array:
         """Return the first values, from which the limits and the Jacobian get their shapes."""
@@ -45,14 +51,42 @@ class ConstraintFunction:
                 )
         self.lower, self.upper = np.full(size, declared.lb), np.full(size, declared.ub)
         if self._jac is None:
-            pattern = declared.sparsity
-            if pattern is not None:
-                pattern = sp.csr_array(self._widened(pattern, "finite_diff_jac_sparsity") != 0)
-            is_central = declared.jac != "2-point"
+            is_central, groups = declared.jac != "2-point", self._column_groups(x, values)
             self.differences = ConstraintDifferences(
-                self, self._box, pattern, is_central, self._precision
+                self, self._box, groups, is_central, self._precision
             )
         return values
+
+    def _column_groups(self, x: Array, values: Array) -> ColumnGroups | None:
+        if (pattern := self.declared.sparsity) is not None:
+            return ColumnGroups(
+                sp.csr_array(self._widened(pattern, "finite_diff_jac_sparsity") != 0)
+            )
+        if len(x) <= FEW_VARIABLES:
+            return None
+        bounds = compile_region(None, len(x), (self._box.lb, self._box.ub))
+        moves = Moves(lambda probes: np.array([self(probe) for probe in probes]), bounds)
+        found = FoundSparsity(moves, np.minimum(self._box.ub - self._box.lb, 1.0))
+        self.sparsity = found if found.start(x, values, self._precision) else None
+        return found.groups if self.sparsity else None
+
+    def hessian(self, x: Array, multipliers: Array) -> sp.csr_array | None:
+        """Return the user's Hessian of ``multipliers @ fun``, unless there is none to store."""
+        if self._hess is None:
+            return None
+        given, size = self._hess(x[self._variables], multipliers.copy()), len(self._variables)
+        if isinstance(given, LinearOperator):
+            return None
+        given = given if sp.issparse(given) else np.atleast_2d(self._real(given, "hess(x, v)"))
+        if given.shape != (size, size):
+            raise ValueError(
+                f"In {self.declared}, `hess(x, v)` has shape {given.shape}, but must have "
+                f"{(size, size)}: a row and a column for each variable."
+            )
+        if not self.declared.selections:
+            return sp.csr_array(given, dtype=float)
+        picked = sp.eye_array(self._n, format="csr")[self._variables]
+        return sp.csr_array(picked.T @ sp.csr_array(given) @ picked)
 
     def __call__(self, x: Array) -> Array:
         output = self._fun(x[self._variables], *self.declared.args)
@@ -73,11 +107,21 @@ class ConstraintFunction:
             )
         return values
 
-    def jacobian(self, x: Array, values: Array) -> Matrix:
+    def jacobian(self, x: Array, values: Array | None) -> Matrix:
+        """Without the values it is a probe, whose pattern needs no check."""
         if self._jac is not None:
             return self._widened(self._jac(x[self._variables], *self.declared.args), "jac(x)")
         assert self.differences is not None
-        return self.differences(x, values)
+        jacobian = self.differences(x, self(x) if values is None else values)
+        if self.sparsity is None:
+            return jacobian
+        if values is None:
+            return self.sparsity.with_dense_rows(jacobian)
+        sizes = self.differences.sizes(x)
+        checked = self.sparsity.checked(x, values, sizes, self._precision, jacobian)
+        if checked is None:
+            self.differences.forget()
+        return self.jacobian(x, values) if checked is None else checked
 
     def _widened(self, given: Matrix, name: str) -> Matrix:
         """Return an array or a CSR array, with a column for every variable of the problem."""

@@ -1,44 +1,23 @@
 """The region of a convex set cut by smooth constraints."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from lmsolve._errors import BackendError
-from lmsolve._geometry.region import Projection, Region, Stencil
+from lmsolve._errors import BackendError, InfeasibleError
+from lmsolve._geometry.region import Projection, Region, RootSearch, Stencil
+from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._nonlinear.broyden import restore_on_face
 from lmsolve._nonlinear.constraints import Constraints
-from lmsolve._nonlinear.function import ConstraintFunction
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.restoration import Aim, Restored, restore, within
 from lmsolve._nonlinear.stencil import tangent_offsets
-from lmsolve._regions.compile import compile_region
-from lmsolve._sets.normalise import split_sets
-from lmsolve._types import Array
+from lmsolve._types import Array, Matrix
 
+_MOST_SEARCHES = 3  # For a first point.
 _HALVINGS = 8  # Of Newton steps from a point that may be far from the set.
+_DIFFERENCED_NORMALS = 1e-7
 _RETREATS = (0.3, 0.03, 1e-3, 1e-6)  # Shares of the way from a member to such a point.
-
-
-def compile_constraints(constraints: Any, x: Array, bounds: tuple[Array, Array] | None) -> Region:
-    """Return the region of `constraints`, of which the smooth ones are first called near x."""
-    others, smooth = split_sets(constraints)
-    convex = compile_region(others or None, len(x), bounds)
-    if not smooth:
-        return convex
-    functions = [ConstraintFunction(each, convex.polyhedron) for each in smooth]
-
-    def intersect(more: list[Any]) -> Region:
-        return compile_region([*others, *more], len(x), bounds)
-
-    with np.errstate(all="ignore"):
-        x = within(convex, x)
-        return NonlinearRegion(Constraints(functions, convex, intersect, x), x)
-
-
-def tangent_region(region: Region, x: Array) -> Region:
-    """Return the convex set that agrees with `region` to first order at its point x."""
-    return region.linearised(x).tangent_region if isinstance(region, NonlinearRegion) else region
 
 
 class NonlinearRegion(Region):
@@ -47,7 +26,7 @@ class NonlinearRegion(Region):
     The smooth constraints hold to 1e-9 of their terms, and nearly always to rounding.
     """
 
-    is_conic = False
+    is_conic = is_convex = False
     least_curvature = 1e-3
 
     def __init__(self, constraints: Constraints, x: Array) -> None:
@@ -60,6 +39,7 @@ class NonlinearRegion(Region):
                 f"In {culprit}, the Jacobian has NaN or infinite entries at the start. Check "
                 "`jac`, or choose an `x0` at which `fun` has a slope."
             )
+        self.normal_error = _DIFFERENCED_NORMALS if constraints.differences else 0.0
         self._last: Restored | None = None  # The last member that was found.
 
     @property
@@ -84,12 +64,42 @@ class NonlinearRegion(Region):
         self._linear = linear
         return linear
 
+    def tangent(self, x: Array) -> Region:
+        return self.linearised(x).tangent_region
+
+    def movable(self, x: Array) -> Array:
+        return self.tangent(x).movable(x)
+
+    def smooth_rows(self, x: Array) -> list[tuple[Matrix, Array, Array, Array]]:
+        found = [(each, each(x)) for each in self.constraints.functions]
+        return [
+            (each.jacobian(x, values), values, each.lower, each.upper) for each, values in found
+        ]
+
+    def first_member(self, x: Array, search: RootSearch) -> Array:
+        constraints, linear = self.constraints, self.linearised(within(self._convex, x))
+        member, least = self.restored(linear.x), linear
+        for _ in range(1 if constraints.are_many else _MOST_SEARCHES):
+            if member is not None or not linear.is_finite:
+                break
+            x = search(*_violations(linear), linear.x, self._convex)
+            member, linear = self.restored(x), Linearisation(constraints, x, constraints.values(x))
+            least = min(least, linear, key=lambda each: constraints.violation(each.values))
+        if member is not None:
+            return member
+        worst = int(np.abs(least.values - constraints.clipped(least.values)).argmax())
+        raise InfeasibleError(
+            "No point was found that meets the constraints. The search was local, so the set may "
+            "still hold one: try another `x0`. The least violation was "
+            f"{constraints.violation(least.values):.6g}, in {constraints.owner(worst)}."
+        )
+
     def leverage(self, x: Array) -> Array:
         """Return by what share of their terms a unit move of each variable changes the rows."""
         linear = self.linearised(x)
         return linear.slopes.T.dot(1 / (linear.terms + linear.slopes.dot(self.constraints.sizes)))
 
-    def may_be_saddle(self, x: Array, has_descended: bool) -> bool:
+    def may_be_saddle(self, x: Array, has_descended: bool, is_held: bool) -> bool:
         """Whether a stationary x is a start on a face, or an active gradient has vanished there."""
         linear = self.linearised(x)
         is_flat = self.constraints.is_flat(linear.slopes)
@@ -177,3 +187,22 @@ class NonlinearRegion(Region):
             if known is not None and x is known.x:
                 return known.values
         return self.constraints.values(x)
+
+
+def _violations(start: Linearisation) -> tuple[Callable[[Array], Array], Callable[[Array], Matrix]]:
+    """Return the violations and their Jacobian, each measured against its own terms."""
+    constraints = start.constraints
+    sizes = np.abs(start.values - constraints.clipped(start.values))
+    sizes += start.slopes @ constraints.sizes
+    weights = 1 / (sizes + (sizes == 0))
+
+    def violations(x: Array) -> Array:
+        values = constraints.values(x)
+        return weights * (values - constraints.clipped(values))
+
+    def slopes(x: Array) -> Matrix:
+        values = constraints.values(x)
+        is_unmet = (values != constraints.clipped(values)) | constraints.is_equality
+        return weighted_rows(constraints.jacobian(x, values), weights * is_unmet)
+
+    return violations, slopes

@@ -42,6 +42,7 @@ class FeasibleSQP:
             step = step_to(model.x, model, damping)._replace(normal=best.normal)
             self._radius = math.inf
         gap = best.gap + max(best.decrease - step.decrease, 0.0)
+        step = step._replace(is_along_tangent=True)
         return step._replace(damping=damping, gap=gap, resolution=best.resolution, dual=best.dual)
 
     def reject(self) -> bool:

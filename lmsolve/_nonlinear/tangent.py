@@ -9,11 +9,9 @@ import scipy.sparse as sp
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense import LEAST_PIVOT, DenseSystem, safe_cholesky, shifted
 from lmsolve._linalg.dense_qp import QPSolution
-from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._nonlinear.convexity import convexified
 from lmsolve._nonlinear.forces import multipliers_of
 from lmsolve._nonlinear.linearisation import Linearisation
-from lmsolve._nonlinear.same_face import on_same_face
 from lmsolve._programs.choice import Minimiser
 from lmsolve._programs.program import Program, Step, Stepper, step_to
 from lmsolve._programs.sides import Sides
@@ -40,12 +38,10 @@ class TangentProgram:
         self._curved = model if curvature is None else convexified(model, curvature, linear)
 
     def solve(self, damping: float) -> Step:
-        """Try the two ways that need no compiled set, and then the step programs."""
+        """Try the way that needs no compiled set, and then the step programs."""
         linear, system, step = self.linear, self.model.system, None
         if linear.suits_dense_qp and isinstance(system, DenseSystem):
             step = self._by_dense_qp(damping)
-        elif self._convex.is_polyhedral and isinstance(system, SparseSystem):
-            step = self._on_same_face(damping)
         return step or self._by_step_programs(damping)
 
     def normal_after(self, step: Step) -> Array | None:
@@ -71,17 +67,6 @@ class TangentProgram:
         found = linear.dense_qp(hessian, model.gradient, scale, *linear.room, size)
         step = found and self._step(found, model, damping)
         return step if step and step.decrease > least_decrease else None
-
-    def _on_same_face(self, damping: float) -> Step | None:
-        linear, model = self.linear, self.model
-        curvature = np.zeros(len(model.x)) if self._curvature is None else self._curvature
-        is_held = linear.sides[0] | linear.sides[1]
-        is_held[linear.smooth] &= ~linear.is_redundant
-        if (found := on_same_face(linear, model, curvature + damping, is_held)) is None:
-            return None
-        step = self._step(found, model, damping)
-        bend = inner(step.p, curvature * step.p)
-        return step._replace(decrease=step.decrease - 0.5 * bend, curvature=step.curvature + bend)
 
     def _step(self, found: QPSolution, model: Program, damping: float) -> Step:
         """Return the step, exactly on those bounds that have a multiplier."""

@@ -15,6 +15,7 @@ from lmsolve._linalg.cost import pass_seconds
 from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.exchange import Exchange, Settled
+from lmsolve._programs.free import is_sparse_and_curved
 from lmsolve._programs.interior_point import CentralPath, Interior
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Program, Step
@@ -33,6 +34,8 @@ class BlockActiveSet(Method):
         region = survey.region
         if survey.program.is_projection or not region.is_polyhedral or region.is_whole_space:
             return math.inf
+        if region.is_box and is_sparse_and_curved(survey.program):
+            return 0.0  # Its steps are many, and each starts from the face of the last.
         costs, sides = survey.factoring, survey.n + len(region.polyhedron.lower)
         p = region.polyhedron
         if sp.issparse(p.rows) and not (survey.system.factoring.is_dense or p.has_disjoint_rows):
@@ -55,6 +58,9 @@ class BlockActiveSet(Method):
         exchange, nit, gap = Exchange(program, damping, sides, self._saddle), 0, 0.0
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
+        elif self._active is None and program.is_curved and not sides.rows.shape[0]:
+            is_held = np.where(program.gradient > 0, sides.lower, sides.upper) == 0
+            self._active = -np.sign(program.gradient) * is_held
         # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
         may_reuse = damping == 0 and program.accuracy < 1e-3 and not sides.rows.shape[0]
         stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None

@@ -10,9 +10,9 @@ from lmsolve._programs.budget import Budget, Overrun
 from lmsolve._programs.certificate import Certifier
 from lmsolve._programs.conic import ConicInteriorPoint
 from lmsolve._programs.dual_active_set import DualActiveSet
-from lmsolve._programs.free import FreeStep, FreeTry
+from lmsolve._programs.free import FreeStep, FreeTry, is_sparse_and_curved
 from lmsolve._programs.method import Method, Survey
-from lmsolve._programs.program import Program, Step
+from lmsolve._programs.program import Program, Step, step_to
 from lmsolve._programs.projected_gradient import ProjectedGradient
 from lmsolve._programs.quasi_newton import ProjectedQuasiNewton
 from lmsolve._programs.sparse_interior_point import SparseInteriorPoint
@@ -65,12 +65,18 @@ class Minimiser:
         return ", or else ".join(method.route for method in self._used) or self._free.route
 
     def solve(self, program: Program, damping: float) -> Step:
+        if (free := self._free.seconds(program)) == 0:  # No estimate could beat it.
+            if (step := self._free.attempt(program, damping)) is not None:
+                self._last = program, None
+                return step
+            if program.is_correction and is_sparse_and_curved(program):
+                return step_to(program.x, program, damping)
+            free = math.inf
         if not self._ranking:
             self._rank(program, _QUICK)
         failed: list[_Contender] = []
         best: Step | None = None  # A projection that could not be certified.
         error: Exception | None = None
-        free = self._free.seconds(program)
         while left := [c for c in self._ranking if c not in failed] if failed else self._ranking:
             first, has_rival = left[0], len(left) > 1 and not left[1].is_rejected
             rival = left[1].seconds if has_rival else math.inf

@@ -6,16 +6,18 @@ import numpy as np
 
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.iterative import IterativeSystem
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.gaps import gain
 from lmsolve._programs.method import Method, Survey
-from lmsolve._programs.program import Dual, Program, Step, step_to
-from lmsolve._types import EPS
+from lmsolve._programs.program import LIGHT_DAMPING, Dual, Program, Step, step_to
+from lmsolve._types import EPS, Array
 
 _KEPT_SHARE = 0.9  # Of the free step's decrease, which its projection must keep.
 _FEW_VARIABLES = 200  # With so few, an exact polyhedral step costs little more than a projection.
 # A square system is likely to have its root in the set, which iterations reach only slowly.
 _EQUATION_SHARE = 0.05
+_FLAT = 1e-11  # A curvature that is lost beside columns of length 1.
 _ROOT_SHARE = 0.998  # A step that removes this share of the cost is nearing a root.
 
 
@@ -26,7 +28,8 @@ class FreeStep(Method):
     def estimate(survey: Survey) -> float:
         if not survey.region.is_whole_space:
             return math.inf
-        return 0.0 if _is_small(survey.program) else survey.system.factoring.total
+        is_direct = _is_small(survey.program) or is_sparse_and_curved(survey.program)
+        return 0.0 if is_direct else survey.system.factoring.total
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         return _free_step(program, damping)
@@ -47,24 +50,34 @@ class FreeTry:
                 region.has_cheap_projection and not region.is_whole_space
             )
         self._is_hopeful, self._was_tried = True, False
+        is_free = p.lb < p.ub
+        self._is_free = is_free if is_free.any() and not is_free.all() else None
         self.route = "unconstrained, then projected" if self._may_project else "unconstrained"
 
     def seconds(self, program: Program) -> float:
         """Return what an attempt would take, or inf if there is no hope in one."""
         if not (self._may_try and self._is_hopeful):
             return math.inf
-        if _is_small(program):
+        # The steps of a sparse nonlinear model are ill-conditioned as a rule, and many.
+        if _is_small(program) or (self._region.is_box and is_sparse_and_curved(program)):
             return 0.0
         costs, (m, n) = program.system.factoring, program.system.jacobian.shape
         return costs.total * (_EQUATION_SHARE if m == n else 1.0)
 
     def attempt(self, program: Program, damping: float) -> Step | None:
         program, self._was_tried = program._replace(system=program.system.direct), True
-        if self._may_project and not program.system.is_easy(damping):
+        system = program.system if self._is_free is None else program.system.on(self._is_free)
+        if self._may_project and not system.is_easy(damping):
             return None
-        free = _free_step(program, damping)
+        free = _free_step(program, damping, self._is_free)
         if self._region.contains(free.x) and self._region.settle(free.x) is free.x:
             return free
+        if (
+            not damping
+            and is_sparse_and_curved(program)
+            and free.curvature < _FLAT * free.length**2
+        ):
+            return self.attempt(program, LIGHT_DAMPING)  # It only followed a free frame.
         if not (self._may_project and np.isfinite(free.length)):
             return None
         step = step_to(self._region.project(free.x).x, program, damping)
@@ -83,14 +96,26 @@ class FreeTry:
         if self._was_tried or (self._may_try and m != n):
             cost = 0.5 * (program.residual @ program.residual)
             nears_root = self._may_project and step.decrease > _ROOT_SHARE * cost
-            self._is_hopeful = step.normal is None or nears_root
+            is_free = True if self._is_free is None else self._is_free
+            self._is_hopeful = (
+                step.normal is None or not np.any(step.normal * is_free) or nears_root
+            )
+
+
+def is_sparse_and_curved(program: Program) -> bool:
+    return program.is_curved and isinstance(program.system, SparseSystem)
 
 
 def _is_small(program: Program) -> bool:
     return len(program.x) <= _FEW_VARIABLES and not isinstance(program.system, IterativeSystem)
 
 
-def _free_step(program: Program, damping: float) -> Step:
-    p = program.system.solve(damping, program.residual, program.gradient, 0.0)
+def _free_step(program: Program, damping: float, is_free: Array | None = None) -> Step:
+    accuracy = program.accuracy if program.is_curved else 0.0
+    if is_free is None:
+        p = program.system.solve(damping, program.residual, program.gradient, accuracy)
+    else:
+        p, part = np.zeros(len(is_free)), program.system.on(is_free)
+        p[is_free] = part.solve(damping, program.residual, program.gradient[is_free], accuracy)
     step = step_to(program.x + p / program.system.scale, program, damping)
     return step._replace(dual=Dual(p, np.zeros(len(p)), 0.0))

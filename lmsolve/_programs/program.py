@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 from lmsolve._linalg.system import System
 from lmsolve._types import Array, inner
 
+LIGHT_DAMPING = 1e-8  # Beside columns of length 1. It keeps the factor of a free frame regular.
+
 
 class Program(NamedTuple):
     """Minimise ``|residual + A p|^2 / 2 + damping |p|^2 / 2`` with ``x + p / scale`` in the set."""
@@ -26,6 +28,8 @@ class Program(NamedTuple):
     cost: float = 0.0
     first_misfit: float = math.inf  # The norm of the residuals at the start of the solve.
     is_linear: bool = False  # If so, the next model will be this one, so any step may be the last.
+    is_curved: bool = False  # Whether the residuals are known not to be linear.
+    is_correction: bool = False  # Of a step, which is worth no more work than that step took.
 
 
 class Dual(NamedTuple):
@@ -56,6 +60,7 @@ class Step(NamedTuple):
     resolution: float = 0.0  # The gap at which an iterative method was allowed to stop.
     dual: Dual | None = None  # What the method can offer toward a proof of the gap.
     is_stuck: bool = False  # The method ran out of means, with more left to gain than it gained.
+    is_along_tangent: bool = False  # It solved for a linearisation of the set.
 
     @property
     def promise(self) -> float:

@@ -13,7 +13,7 @@ from lmsolve._regions.hull import Hull
 from lmsolve._regions.oracle import ORACLE_ROUNDING, ask, distance_to
 from lmsolve._sets.custom import Oracle
 from lmsolve._shapes.conic_form import ConicForm
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array
 
 _FULL_ACCURACY = 1e-14
 
@@ -85,8 +85,8 @@ class ConditionalGradientRegion(Region):
     def stencil(self, x: Array, steps: Array) -> Stencil:
         return self._region.stencil(x, steps)
 
-    def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
-        return self._region.room_for(x, offsets)
+    def room_for(self, x: Array, steps: Array) -> tuple[Array, float] | None:
+        return self._region.room_for(x, steps)
 
     def metric(self, scale: Array) -> Array:
         return self._region.metric(scale)

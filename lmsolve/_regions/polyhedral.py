@@ -20,7 +20,7 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
 from lmsolve._regions.nearest import NearestPoint
 from lmsolve._shapes.conic_form import ConicForm
-from lmsolve._types import EQUALITY_PROMISE, Array, Matrix
+from lmsolve._types import EQUALITY_PROMISE, Array
 
 
 class PolyhedralRegion(Region):
@@ -183,8 +183,8 @@ class PolyhedralRegion(Region):
         # The conic route knows an inner point, and which inequalities are equalities in disguise.
         return probes.stencil(self, margins, x, steps) or self._conic.stencil(x, steps)
 
-    def room_for(self, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
-        return probes.make_room(self, x, offsets)
+    def room_for(self, x: Array, steps: Array) -> tuple[Array, float] | None:
+        return probes.room_for_subsets(self, x, steps)
 
     def metric(self, scale: Array) -> Array:
         p = self.polyhedron

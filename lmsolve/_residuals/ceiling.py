@@ -37,8 +37,8 @@ class StepCeiling:
         """Whether a test is needed. The steps were `stretch` times the share `forward` of x."""
         signals = self._signals = found.signals / stretch
         if self._trusted is None:
-            heard = sorted(signal for signal in signals.tolist() if 0 < signal < math.inf)
-            median = heard[(len(heard) - 1) // 2] if heard else 0.0
+            heard = np.sort(signals[(signals > 0) & (signals < math.inf)])
+            median = float(heard[(len(heard) - 1) // 2]) if len(heard) else 0.0
             most = min(math.sqrt(forward * inner(f, f)), _OUTSTANDING * median)
             self._trusted = np.where(signals == math.inf, math.inf, most)
         self._suspects = signals > self._trusted

@@ -26,6 +26,7 @@ _NEAR = 100  # Forward steps. Over so many, a slope keeps about six of its eight
 _SINGLE = float(np.finfo(np.float32).eps)
 _WEAKEST = 1.4  # A signal of the ideal share, raised to this power, loses 40% of its digits.
 _SEEN_THROUGH = 1e-2  # An error that shows a slope, and is small enough to descend by.
+_DRIFT = 10  # A factor on a signal, which costs its quotient little.
 _BEHIND = -0.25  # A step on the other side, as a share of the first.
 _COMPLEX_STEP, _LEAST_COMPLEX_STEP = 1e-20, 1e-60  # Nothing cancels, so only underflow limits them.
 
@@ -42,12 +43,14 @@ class Differences:
         self._prober, self._diff_step, self._extents = prober, diff_step, Extents(limits)
         self.scheme, self.precision = scheme, precision
         self._floor: Array | None = None  # Steps that served where the usual ones did not.
+        self._adequate: tuple[Array, Array] | None = None  # Signals that need no new search.
         self._ceiling = StepCeiling(prober, self._extents)
         self._all = np.ones(len(limits.lb), dtype=bool)
 
     def coarsen(self, precision: float) -> None:
         """Take steps that suit more noise than was thought."""
         self.precision, self._ceiling = precision, StepCeiling(self._prober, self._extents)
+        self._adequate = None
 
     def sizes(self, x: Array) -> Array:
         """Return the size of each variable, of which its forward step is a fraction."""
@@ -79,11 +82,20 @@ class Differences:
         is_guess = self._floor is not None or np.count_nonzero(x) < len(x)
         if not is_guess and found.signals.min() >= natural**_WEAKEST * magnitude:
             return found.jacobian
+        if self._is_as_judged(found):
+            return found.jacobian
         search = StepSearch(sizes, self.precision, natural, fraction, self._extents)
         try:
             return self._adapted(x, f, scheme, steps, found, search)
         except DOMAIN_ERRORS:  # The search goes farther than `fun` was ever meant to.
             return found.jacobian
+
+    def _is_as_judged(self, found: Quotients) -> bool:
+        """Whether grouped probes responded within the limits that the last search for steps set."""
+        if self._adequate is None or isinstance(found.jacobian, np.ndarray):
+            return False
+        least, most = self._adequate
+        return bool(((least <= found.signals) & (found.signals <= most)).all())
 
     def _lengths(self, x: Array, fraction: Array | float) -> Array:
         lengths = fraction * self._ceiling.sizes(x, fraction)
@@ -121,6 +133,14 @@ class Differences:
             )
             is_flat = np.where(suspects, errors > NO_SLOPE, is_flat)
         floor = np.where(search.served & ~is_flat, lengths, 0.0)
+        if not isinstance(usable, np.ndarray):
+            # Among thousands of variables some are always near zero, and a search is dear.
+            weak = search.weak_signals(found.signals)
+            floor = np.fmax(
+                floor, lengths * np.minimum(_DRIFT * weak / found.signals, 1.0) * ~is_flat
+            )
+            limits = np.fmin(weak, found.signals) / _DRIFT**0.5, _DRIFT**2 * found.signals
+            self._adequate = None if is_flat.any() else limits
         self._floor = floor if floor.any() else None
         return without_columns(usable, is_flat)
 
@@ -137,14 +157,13 @@ class Differences:
 class ComplexStep:
     """The real part of each probe is x itself, so no probe leaves the set."""
 
-    def __init__(self, function: ResidualFunction, groups: ColumnGroups | None, n: int) -> None:
+    def __init__(self, function: ResidualFunction, groups: ColumnGroups | None) -> None:
         self._function, self._groups = function, groups
-        self._of_column = np.arange(n) if groups is None else groups.of_column
 
     def __call__(self, x: Array, f: Array) -> Matrix:
         steps = np.maximum(_COMPLEX_STEP * np.abs(x), _LEAST_COMPLEX_STEP)
-        count = self._of_column.max() + 1
-        probes = (x + 1j * steps * (self._of_column == k) for k in range(count))
+        of_column = np.arange(len(x)) if self._groups is None else self._groups.of_column
+        probes = (x + 1j * steps * (of_column == k) for k in range(of_column.max() + 1))
         rows = self._function.imaginary_parts(probes)
         if self._groups is None:
             return rows.T / steps

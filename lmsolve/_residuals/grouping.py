@@ -1,49 +1,56 @@
 """Sparse Jacobians by differences: columns that share no row are probed together."""
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._errors import BackendError
-from lmsolve._geometry.region import Region
-from lmsolve._linalg.factors import row_of_entries
-from lmsolve._residuals.function import ResidualFunction
-from lmsolve._residuals.probes import (
-    Quotients,
-    StencilProber,
-    extrapolated,
-    second_targets,
-    within_bounds,
-)
+from lmsolve._linalg.patterns import repeats_last_row, row_of_entries
+from lmsolve._residuals.moves import Moves, NoRoom
+from lmsolve._residuals.probes import Prober, Quotients, extrapolated, second_targets
 from lmsolve._types import Array
 
-_MOST_UNGROUPED = 2000  # Variables for which a dense Jacobian is a fair last resort.
+
+def colours(pattern: sp.csr_array) -> Array:
+    """Return a greedy colouring of the columns, in which those of a row all differ."""
+    lengths, places = np.diff(pattern.indptr), np.zeros(pattern.shape[1], dtype=np.intp)
+    # In a model of blocks, each column keeps its place in the rows, and that is its colour.
+    within = np.arange(pattern.nnz) - pattern.indptr[:-1].repeat(lengths)
+    np.maximum.at(places, pattern.indices, within)
+    if ((np.diff(places.take(pattern.indices)) > 0) | (within[1:] == 0)).all():
+        return places
+    by_column = pattern[(lengths > 1) & ~repeats_last_row(pattern)].tocsc()
+    starts, entries = by_column.indptr.tolist(), by_column.indices.tolist()
+    taken = [0] * by_column.shape[0]  # For each row, a bit for each colour that it has.
+    found = []
+    for start, stop in pairwise(starts):
+        rows, clashes = entries[start:stop], 0
+        for row in rows:
+            clashes |= taken[row]
+        lowest_free = ~clashes & (clashes + 1)
+        for row in rows:
+            taken[row] |= lowest_free
+        found.append(lowest_free.bit_length())
+    return np.array(found) - 1
 
 
 class ColumnGroups:
-    """A greedy colouring of the pattern's columns (Curtis, Powell and Reid)."""
+    """The groups of Curtis, Powell and Reid."""
 
     def __init__(self, pattern: sp.csr_array) -> None:
-        self.pattern = pattern
-        self.rows = row_of_entries(pattern)
-        by_column = pattern.tocsc()
-        starts, entries = by_column.indptr.tolist(), by_column.indices.tolist()
-        # For each row, a bit for each group that has an entry there.
-        taken = [0] * pattern.shape[0]
-        groups = []
-        for j in range(pattern.shape[1]):
-            rows, clashes = entries[starts[j] : starts[j + 1]], 0
-            for row in rows:
-                clashes |= taken[row]
-            lowest_free = ~clashes & (clashes + 1)
-            for row in rows:
-                taken[row] |= lowest_free
-            groups.append(lowest_free.bit_length() - 1)
-        self.of_column = np.array(groups)
-        self.count = max(groups) + 1
+        self.assign(pattern)
+
+    def assign(self, pattern: sp.csr_array) -> None:
+        self.pattern, self.of_column = pattern, colours(pattern)
+        self.count = int(self.of_column.max()) + 1
+        self.columns = pattern.indices.astype(np.intp)  # Of each entry.
+        self.is_empty = np.bincount(self.columns, minlength=pattern.shape[1]) == 0
+        self._places = self.of_column[self.columns] * pattern.shape[0] + row_of_entries(pattern)
 
     def entries(self, by_group: Array) -> Array:
         """Pick the pattern's entries out of one row of residuals a group."""
-        return by_group[self.of_column[self.pattern.indices], self.rows]
+        return by_group.take(self._places)
 
     def matrix(self, entries: Array) -> sp.csr_array:
         return sp.csr_array(
@@ -52,46 +59,63 @@ class ColumnGroups:
 
 
 class GroupedProber:
-    """It keeps the bounds and inequalities of a polyhedron, but may leave the equalities."""
+    """Where the set has no room for such probes, `ungrouped` makes a prober to take over."""
 
-    def __init__(self, function: ResidualFunction, region: Region, groups: ColumnGroups) -> None:
-        self._function, self._region, self._groups = function, region, groups
-        self._ungrouped: StencilProber | None = None
+    def __init__(self, moves: Moves, groups: ColumnGroups, ungrouped: Callable[[], Prober]) -> None:
+        self._moves, self._groups, self._ungrouped = moves, groups, ungrouped
+        self._successor: Prober | None = None
 
     def __call__(
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
     ) -> Quotients:
-        if self._ungrouped is not None:
-            return self._ungrouped(x, f, steps, scheme, known, redo)
-        p, columns = self._region.polyhedron, self._groups.pattern.indices
-        if p.is_equality.all():
-            base, targets = x, within_bounds(x, steps, p.lb, p.ub)
-            nearer, others = x, second_targets(x, targets, p.lb, p.ub)
-        elif room := self._with_room(x, np.minimum(np.abs(steps), 0.5 * (p.ub - p.lb))):
-            base, targets = room
-            nearer, others = x + 0.5 * (base - x), x + 0.5 * (targets - x)
-        elif len(x) <= _MOST_UNGROUPED:
-            self._ungrouped = StencilProber(self._function, self._region)
+        if self._successor is not None:
+            return self._successor(x, f, steps, scheme, known, redo)
+        try:
+            entries = self._entries(x, f, steps, scheme, known, redo)
+        except NoRoom:
+            self._successor = self._ungrouped()
             return self(x, f, steps, scheme, known, redo)
-        else:
-            raise BackendError("The set is too thin to hold grouped probes; pass `jac`.")
-        entries = self._quotients(x, f, base, targets)
-        if scheme == "3-point":
-            ratios = ((others - nearer) / (targets - base))[columns]
-            entries = extrapolated(entries, self._quotients(x, f, nearer, others), ratios)
-        signals = np.sqrt(np.bincount(columns, entries**2, len(x))) * np.abs(steps)
-        signals[(p.lb == p.ub) | (np.bincount(columns, minlength=len(x)) == 0)] = np.inf
-        return Quotients(self._groups.matrix(entries), signals)
+        groups, box = self._groups, self._moves.region.polyhedron
+        signals = np.sqrt(np.bincount(groups.columns, entries * entries, len(x))) * np.abs(steps)
+        signals[(box.lb == box.ub) | groups.is_empty] = np.inf
+        return Quotients(groups.matrix(entries), signals)
 
-    def _with_room(self, x: Array, steps: Array) -> tuple[Array, Array] | None:
-        where = self._groups.of_column, np.arange(len(x))
-        room = self._region.room_for(x, sp.csr_array((steps, where)))
-        return room and (room[0], room[0] + room[1] * steps)
-
-    def _quotients(self, x: Array, f: Array, base: Array, targets: Array) -> Array:
+    def _entries(
+        self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
+    ) -> Array:
+        """Only the groups with a column to redo are probed."""
         groups = self._groups
-        at_base = f if base is x else self._function.at_each([base.copy()])[0]
-        probes = (np.where(groups.of_column == k, targets, base) for k in range(groups.count))
-        changes = groups.entries(self._function.at_each(probes) - at_base)
-        taken = (targets - base)[groups.pattern.indices]
-        return np.where(taken != 0, changes / taken, 0.0)
+        is_wanted = np.bincount(groups.of_column[redo], minlength=groups.count) > 0
+        entries = self._extrapolated(x, f, steps, scheme, is_wanted)
+        if known is None or is_wanted.all():
+            return entries
+        return np.where(
+            is_wanted[groups.of_column].take(groups.columns), entries, known.jacobian.data
+        )
+
+    def _extrapolated(
+        self, x: Array, f: Array, steps: Array, scheme: str, is_wanted: Array
+    ) -> Array:
+        moves, region = self._moves, self._moves.region
+        base, at_base, steps = moves.room(x, f, steps)
+        entries = self._quotients(base, at_base, steps, is_wanted)
+        if scheme == "2-point":
+            return entries
+        if region.is_box:
+            others = second_targets(x, x + steps, region.polyhedron.lb, region.polyhedron.ub) - x
+        else:  # The whole stencil shrinks toward x, so the shift of its base cancels too.
+            base = base if base is x else x + 0.5 * (base - x)
+            at_base, others = moves.value(x, f, base), (base + 0.5 * steps) - base
+        ratios = (others / steps)[self._groups.columns]
+        return extrapolated(entries, self._quotients(base, at_base, others, is_wanted), ratios)
+
+    def _quotients(self, base: Array, at_base: Array, steps: Array, is_wanted: Array) -> Array:
+        groups = self._groups
+        masks = (groups.of_column == k for k in np.flatnonzero(is_wanted))
+        changes = self._moves.changes(base, at_base, steps, masks)
+        if not is_wanted.all():
+            changes, some = np.zeros((groups.count, len(at_base))), changes
+            changes[is_wanted] = some
+        entries = groups.entries(changes)
+        entries /= np.where(steps == 0, np.inf, steps).take(groups.columns)
+        return entries

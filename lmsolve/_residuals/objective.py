@@ -10,7 +10,10 @@ from lmsolve._residuals.differences import Differences
 from lmsolve._residuals.function import ResidualFunction
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.open_bounds import OpenBounds
-from lmsolve._types import Array, Matrix, inner
+from lmsolve._residuals.sparsity import FoundSparsity
+from lmsolve._types import Array, Matrix, inner, sizes_or_one
+
+_NOISY = 1e6  # Times the rounding.
 
 
 class Point(NamedTuple):
@@ -38,6 +41,9 @@ class Objective:
         self.function, self.loss = function, loss
         # Takes x and f. It is None if `fun` returns the Jacobian.
         self.derivative: Callable[[Array, Array], Matrix] | None = None
+        self.sparsity: FoundSparsity | None = None
+        # Whether the result gets a dense Jacobian, though the pattern is known.
+        self.reports_dense = False
         self.nfev = self.njev = 0
         self.open_bounds = OpenBounds()
 
@@ -60,10 +66,25 @@ class Objective:
         self.njev += 1
         x, f = point.x, point.f
         if jacobian is None:
-            jacobian = point.jacobian if self.derivative is None else self.derivative(x, f)
+            jacobian = point.jacobian if self.derivative is None else self._jacobian(x, f)
         assert jacobian is not None
         pull = f if self.loss is None else self.loss.weights(f)[0] * f
         gradient = jacobian.T.dot(pull)
         if not math.isfinite(inner(gradient, gradient)) and not np.isfinite(gradient).all():
             return None
         return Iterate(x, f, point.cost, jacobian, gradient, pull)
+
+    def _jacobian(self, x: Array, f: Array) -> Matrix:
+        assert self.derivative is not None
+        is_noisy = (
+            self.differences and self.differences.precision > _NOISY * self.function.precision
+        )
+        if self.sparsity and is_noisy and self.reports_dense:  # Noise would defeat the checks.
+            self.sparsity.give_up()
+        jacobian = self.derivative(x, f)
+        if self.sparsity is None or isinstance(jacobian, np.ndarray):
+            return jacobian
+        sizes = self.differences.sizes(x) if self.differences else sizes_or_one(x)
+        precision = (self.differences or self.function).precision
+        checked = self.sparsity.checked(x, f, sizes, precision, jacobian)
+        return self._jacobian(x, f) if checked is None else checked

@@ -19,6 +19,7 @@ _BRACKETED = 30  # The search ends when too long and too short are within this f
 _CLEARLY = 3  # A factor between steps, or between signals, that rounding cannot make.
 _KEPT_UP = 0.7  # The share of its slope that a linear response keeps at a longer step.
 _FIRST_GROWTH = 4.0  # For a response that has only just been heard.
+_HUGE = 1e150
 _FAR_LONGER = 100  # Than a silent step, so that rounding cannot spoil the quotient.
 
 
@@ -99,6 +100,10 @@ class StepSearch:
         # Where `fun` is undefined on one side, try the other before a shorter step.
         return np.where(broken, -(wanted if attempt % 2 else steps), wanted)
 
+    def weak_signals(self, signals: Array) -> Array:
+        """Return the signals that would have been just too weak in the last round."""
+        return np.where(signals < np.inf, signals * self._weak / self._strength, 0.0)
+
     @property
     def may_have_jumped(self) -> Array:
         """Which variables had a silent step that, by the present slope, should have been heard."""
@@ -124,10 +129,15 @@ class StepSearch:
 
 def broken_columns(found: Quotients) -> Array:
     """A quotient whose square overflows is as useless as one that is not finite."""
+    if not isinstance(found.jacobian, np.ndarray) and np.abs(found.jacobian.data).sum() < _HUGE:
+        return np.isnan(found.signals)
     return np.isnan(found.signals) | ~np.isfinite(found.jacobian.sum(axis=0) ** 2)
 
 
 def _magnitudes(jacobian: Matrix, sizes: Array, f: Array) -> Array:
     """Return for each column the size of the terms in the residuals that it changes."""
     terms = np.abs(f) + np.nan_to_num(row_sizes(jacobian, sizes), posinf=0.0)
-    return np.sqrt((jacobian != 0).T @ terms**2)
+    if isinstance(jacobian, np.ndarray):
+        return np.sqrt((jacobian != 0).T @ terms**2)
+    squares = (terms * terms).repeat(np.diff(jacobian.indptr))
+    return np.sqrt(np.bincount(jacobian.indices, squares, jacobian.shape[1]))

@@ -21,7 +21,9 @@ class Nonlinear(ConvexSet):
     `name` is what messages call it. `jac` is a function or a scheme of differences.
     """
 
-    _defaults: ClassVar = dict.fromkeys(("name", "fun", "lb", "ub", "jac", "args", "sparsity"))
+    _defaults: ClassVar = dict.fromkeys(
+        ("name", "fun", "lb", "ub", "jac", "args", "sparsity", "hess")
+    )
     name: str
     fun: Callable[..., Any]
     lb: float | Array
@@ -29,9 +31,18 @@ class Nonlinear(ConvexSet):
     jac: Callable[..., Any] | str
     args: tuple
     sparsity: Any
+    hess: Any
 
     def __init__(
-        self, name: str, fun: Any, lb: Any, ub: Any, jac: Any, args: tuple, sparsity: Any
+        self,
+        name: str,
+        fun: Any,
+        lb: Any,
+        ub: Any,
+        jac: Any,
+        args: tuple,
+        sparsity: Any,
+        hess: Any = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"In {name}, `fun` must be a function of x, not {fun!r}.")
@@ -44,7 +55,9 @@ class Nonlinear(ConvexSet):
             limits = Box(lb, ub)
         except ValueError as error:
             raise type(error)(f"In {name}: {error}") from None
-        vars(self).update(vars(limits), name=name, fun=fun, jac=jac, args=args, sparsity=sparsity)
+        vars(self).update(
+            vars(limits), name=name, fun=fun, jac=jac, args=args, sparsity=sparsity, hess=hess
+        )
 
     def __repr__(self) -> str:
         return self.name
@@ -54,8 +67,11 @@ def from_scipy(given: NonlinearConstraint | dict, position: int) -> Nonlinear:
     """Declare the item at this position of `constraints`."""
     if isinstance(given, NonlinearConstraint):
         name = f"the NonlinearConstraint at `constraints[{position}]`"
-        sparsity = given.finite_diff_jac_sparsity
-        return Nonlinear(name, given.fun, given.lb, given.ub, given.jac, (), sparsity)
+        sparsity, hess = (
+            given.finite_diff_jac_sparsity,
+            given.hess if callable(given.hess) else None,
+        )
+        return Nonlinear(name, given.fun, given.lb, given.ub, given.jac, (), sparsity, hess)
     name = f"the constraint dict at `constraints[{position}]`"
     for key in given:
         if key not in _KEYS:

@@ -11,7 +11,7 @@ from lmsolve._errors import BackendError
 from lmsolve._methods.diagnosis import with_jacobian_checked
 from lmsolve._methods.run import Ending, Halt, Run
 from lmsolve._methods.stopping import FTOL, GTOL, XTOL
-from lmsolve._nonlinear.region import compile_constraints
+from lmsolve._nonlinear.compile import compile_constraints
 from lmsolve._regions.compile import compile_region
 from lmsolve._residuals.objective import Objective
 from lmsolve._sets.normalise import listed

@@ -10,7 +10,6 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms
 from lmsolve._methods.run import Run
 from lmsolve._nonlinear.forces import multipliers_of
-from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._regions.compile import compile_region
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.nonlinear import Nonlinear
@@ -38,7 +37,7 @@ def multipliers(
     sets = as_sets(items, allow_nonlinear=True)
     stated = [each for each in sets if isinstance(each, Box | Linear | Nonlinear)]
     rest = compile_region([each for each in sets if not any(each is s for s in stated)], len(x))
-    smooth = iter(_smooth_rows(run))
+    smooth = (_with_slacks(*each) for each in run.region.smooth_rows(x))
     blocks = [next(smooth) if isinstance(s, Nonlinear) else _linear_rows(s, x) for s in stated]
     blocks += _rows_of(rest.polyhedron, x)
     rows = sp.vstack([block.rows for block in blocks], format="csr")
@@ -77,14 +76,6 @@ def _rows_of(p: Polyhedron, x: Array) -> list[_RowSlacks]:
         _with_slacks(sp.eye_array(len(x)), x, p.lb, p.ub),
         _with_slacks(p.rows, p.rows @ x, p.lower, p.upper),
     ]
-
-
-def _smooth_rows(run: Run) -> list[_RowSlacks]:
-    x, blocks = run.best.x, []
-    for each in run.region.constraints.functions if isinstance(run.region, NonlinearRegion) else []:
-        values = each(x)
-        blocks.append(_with_slacks(each.jacobian(x, values), values, each.lower, each.upper))
-    return blocks
 
 
 def _is_unprobed(run: Run, rows: sp.csr_array, sizes: Array) -> Array:

@@ -10,7 +10,6 @@ from scipy.optimize import OptimizeResult
 
 from lmsolve._errors import BackendError, InfeasibleError, StartError
 from lmsolve._geometry.region import Region
-from lmsolve._nonlinear.region import NonlinearRegion
 from lmsolve._status import Status
 from lmsolve._types import Array, sizes_or_one
 
@@ -32,7 +31,7 @@ def best_of_starts(
     try:
         results.append(solve(x0))
     except InfeasibleError as error:  # A local search for a first point may do better elsewhere.
-        if not isinstance(region, NonlinearRegion):
+        if region.is_convex:
             raise
         failure = error
     starts = _spread_over(region, x0, count - 1)

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from lmsolve._errors import BackendError
+from lmsolve._linalg.dense import as_mostly_untouched
 from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._methods.run import Ending, Halt, Run, optimality
 from lmsolve._residuals.function import CopyingOperator, in_callers_context
@@ -73,6 +75,9 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
     jacobian = best.jacobian.given if isinstance(best.jacobian, CopyingOperator) else best.jacobian
     if loss is not None:
         jacobian = weighted_rows(jacobian, loss.scipy_row_weights(best.f))
+    if run.objective.reports_dense and sp.issparse(jacobian):
+        jacobian = as_mostly_untouched(jacobian)
+    found = "; sparsity found by probing" if run.objective.sparsity else ""
     active, x0 = _active_mask(run), run.objective.function.start_name
     note = f" `{x0}` was outside the set, so it was projected." if was_projected else ""
     return OptimizeResult(
@@ -90,7 +95,7 @@ def result_of(run: Run, ending: Ending, was_projected: bool) -> OptimizeResult:
         success=ending.status > 0,
         nit=len(run.history),
         maxcv=region.violation(best.x),
-        route=f"{region.route}; step: {run.step_route}",
+        route=f"{region.route}; step: {run.step_route}{found}",
         history=run.history,
     )
 

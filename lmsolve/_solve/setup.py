@@ -70,9 +70,8 @@ class Setup:
         if callable(self._jac):
             objective.derivative = self._given_jacobian
         elif self._jac is not True:
-            shape = len(point.f), len(x)
-            objective.derivative = start.difference_derivative(
-                self.function, region, shape, self._jac, self._diff_step, self._sparsity
+            start.set_up_differences(
+                objective, region, point, self._jac, self._diff_step, self._sparsity
             )
         first = start.first_iterate(objective, region, point)
         run, self._first_cost = Run(objective, region, limits, first, self.observers), first.cost

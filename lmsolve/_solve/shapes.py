@@ -69,7 +69,11 @@ def _flat_set(declared: ConvexSet, shape: Shape) -> ConvexSet:
 
 def _flat_functions(parts: dict[str, Any], shape: Shape) -> dict[str, Any]:
     """Anything but a function is left for the constraint's own checks."""
-    wrappers = {"fun": _flat_values, "jac": _flat_jacobian}
+    wrappers: dict[str, Callable[..., Any]] = {
+        "fun": _flat_values,
+        "jac": _flat_jacobian,
+        "hess": Reshaped,
+    }
     return {
         key: wrap(parts[key], shape) for key, wrap in wrappers.items() if callable(parts.get(key))
     }

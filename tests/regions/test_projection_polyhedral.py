@@ -1,5 +1,7 @@
 """Random polyhedra, degenerate and in any units, against linear programs."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -120,10 +122,10 @@ def test_a_large_sparse_polyhedron(rng):
 
 def test_grouped_probes_fit_at_a_vertex():
     region = compile_region([lm.Simplex(equality=False), lm.Monotone()], 4)
-    x, offsets = np.array([0.0, 0, 0, 1]), sp.csr_array(1e-8 * np.tile(np.eye(2), 2))
-    base, fraction = region.room_for(x, offsets)
+    x, steps = np.array([0.0, 0, 0, 1]), np.full(4, 1e-8)
+    base, fraction = region.room_for(x, steps)
     assert base == pytest.approx(x, abs=1e-6)
     assert fraction > 0.1
-    for probe in base + fraction * offsets.toarray():
+    for probe in base + fraction * steps * list(itertools.product([0, 1], repeat=4)):
         assert all(np.diff([0, *probe]) >= 0)
         assert probe.sum() <= 1

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import lmsolve as lm
-from tests.problems import START, Recorded, decay, decay_jac, rosenbrock
+from tests.problems import START, decay, decay_jac, rosenbrock
 
 SCHEMES = ["2-point", "3-point", "cs"]
 
@@ -185,11 +185,16 @@ def test_only_the_users_code_feels_their_errstate(given, constraints):
 
 
 @pytest.mark.parametrize("constraints", [None, lm.Simplex()])
-def test_dense_differences_for_a_million_unknowns_are_refused_at_once(constraints):
-    fun = Recorded(lambda x: x - 1)
+def test_dense_differences_too_large_for_memory_are_refused_soon(constraints):
+    calls = []
+
+    def fun(x):
+        calls.append(None)
+        return x - 1e9 * (x @ x) - 1
+
     with pytest.raises(MemoryError, match=r"GB of memory. Pass `jac_sparsity`"):
-        lm.solve_constrained(fun, np.zeros(10**6), constraints=constraints)
-    assert len(fun.points) == 1
+        lm.solve_constrained(fun, np.zeros(200_000), constraints=constraints)
+    assert len(calls) <= 300  # The search for a pattern.
 
 
 def test_a_very_wide_dense_jacobian_needs_no_square_matrix_under_constraints(rng):

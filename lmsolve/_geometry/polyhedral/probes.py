@@ -1,7 +1,6 @@
 """Difference probes that stay inside a polyhedron."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._geometry.polyhedral import local
@@ -9,7 +8,7 @@ from lmsolve._geometry.polyhedral.margins import AIM
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region, Stencil
 from lmsolve._linalg.dense import as_array
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array
 
 
 def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil | None:
@@ -25,7 +24,7 @@ def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil |
     offsets[blocked] *= -1.0
     if not _leaves(p, margins, x, offsets[blocked]).any():
         return Stencil(x, offsets)
-    if (room := make_room(region, x, offsets)) is None:
+    if (room := _room(region, x, _extremes(offsets), _extremes(offsets @ p.rows.T))) is None:
         return None
     base, lengths = room[0], np.full(len(offsets), room[1])
     for way in (-1.0, 1.0) if room[1] < 1 else ():  # Only the probes that need it are shortened.
@@ -33,11 +32,18 @@ def stencil(region: Region, margins: Array, x: Array, steps: Array) -> Stencil |
     return Stencil(base, lengths[:, None] * offsets)
 
 
-def make_room(region: Region, x: Array, offsets: Matrix) -> tuple[Array, float] | None:
-    """Return a base near x, and a fraction of `offsets` that keeps the inequalities."""
-    p, flat = region.polyhedron, region.polyhedron.is_equality
-    down, up = _extremes(offsets)
-    fall, rise = (extreme * ~flat for extreme in _extremes(offsets @ p.rows.T))
+def room_for_subsets(region: Region, x: Array, steps: Array) -> tuple[Array, float] | None:
+    p = region.polyhedron
+    net, gross = p.rows @ steps, p.abs_rows @ np.abs(steps)
+    return _room(region, x, _extremes(steps[None]), ((net - gross) / 2, (net + gross) / 2))
+
+
+def _room(
+    region: Region, x: Array, moves: tuple[Array, Array], changes: tuple[Array, Array]
+) -> tuple[Array, float] | None:
+    """Return a base near x, and the fraction that fits of these extreme moves and rows' changes."""
+    p, flat, (down, up) = region.polyhedron, region.polyhedron.is_equality, moves
+    fall, rise = (extreme * ~flat for extreme in changes)
     steps = np.maximum(up, -down)
     touched = ~flat & (p.abs_rows @ steps > 0)
 
@@ -79,15 +85,9 @@ def make_room(region: Region, x: Array, offsets: Matrix) -> tuple[Array, float] 
     return None
 
 
-def _extremes(moves: Matrix) -> tuple[Array, Array]:
+def _extremes(moves: Array) -> tuple[Array, Array]:
     """Return the least and the greatest entry of each column, counting a zero among them."""
-    if not sp.issparse(moves):
-        return moves.min(axis=0, initial=0.0), moves.max(axis=0, initial=0.0)
-    entries = moves.tocoo()
-    least, greatest = np.zeros((2, moves.shape[1]))
-    np.minimum.at(least, entries.col, entries.data)
-    np.maximum.at(greatest, entries.col, entries.data)
-    return least, greatest
+    return moves.min(axis=0, initial=0.0), moves.max(axis=0, initial=0.0)
 
 
 def _around(p: Polyhedron, x: Array, steps: Array) -> tuple[Polyhedron, Array, Array]:

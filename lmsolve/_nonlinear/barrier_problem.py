@@ -1,0 +1,206 @@
+"""A quadratic under the constraints themselves, as an interior-point method sees it.
+
+The unknowns v are the free variables, each over its unit, and then a slack for each inequality.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmsolve._linalg.kkt import KKTSolver
+from lmsolve._linalg.patterns import row_of_entries
+from lmsolve._nonlinear.constraints import Constraints
+from lmsolve._nonlinear.hessian import SparseDerivatives
+from lmsolve._types import Array, inner
+
+_SWEEPS, _MANY_ROWS = 2, 30
+_LEAST_EFFECT = 0.1  # Of a row's largest term, for a move of a variable by its unit.
+
+
+class QuadraticCost(NamedTuple):
+    """``gradient @ d + d @ (core + border.T @ border) @ d / 2``, where d is x less `origin`."""
+
+    origin: Array
+    gradient: Array
+    core: sp.csr_array
+    border: sp.csr_array
+
+    def slope(self, x: Array) -> Array:
+        d = x - self.origin
+        curved = self.core @ d
+        return self.gradient + (
+            curved + (self.border @ d) @ self.border if self.border.nnz else curved
+        )
+
+    def times(self, weight: float) -> "QuadraticCost":
+        parts = weight * self.gradient, weight * self.core, weight**0.5 * self.border
+        return QuadraticCost(self.origin, *parts)
+
+    def value(self, x: Array) -> float:
+        return 0.5 * float((x - self.origin) @ (self.gradient + self.slope(x)))
+
+
+class BarrierPoint(NamedTuple):
+    v: Array
+    x: Array
+    values: Array  # Of the smooth constraints.
+    errors: Array  # Of the scaled rows, linear and smooth, from their limits or slacks.
+
+
+class BarrierProblem:
+    """It lasts for a whole solve, and keeps the analysis of its matrix."""
+
+    def __init__(self, constraints: Constraints, x: Array, values: Array) -> None:
+        self.constraints, p = constraints, constraints.convex.polyhedron
+        self._box, self._linear = p, sp.csr_array(p.rows)
+        self._derivatives = SparseDerivatives(constraints, x, values)
+        self.free = np.flatnonzero(p.lb < p.ub)
+        self._place = np.cumsum(p.lb < p.ub) - 1
+        self._limits = tuple(side[len(x) :] for side in constraints.all_limits)
+        self.slacked = np.flatnonzero(self._limits[0] < self._limits[1])
+        self._pattern: sp.csr_array | None = None
+        self._loaded: QuadraticCost | None = None
+        self._solvers: dict[int, KKTSolver] = {}  # By the number of long rows in the quadratic.
+
+    def rescale(self, x: Array, values: Array) -> None:
+        """Choose units and weights by Ruiz's equilibration of the rows, from the user's own.
+
+        The size of a variable would be a poor unit, since a coordinate may pass through zero.
+        """
+        self._jacobian(x, values)
+        rows, widths = self.rows, self._box.ub - self._box.lb
+        row, slopes = row_of_entries(rows), np.abs(rows.data) * (widths > 0)[rows.indices]
+        units, weights = np.ones(len(x)), np.ones(rows.shape[0])
+        # A parameter that many rows share, such as an angle, may be far smaller than the states.
+        if (
+            is_shared := (np.bincount(rows.indices, minlength=len(x)) > _MANY_ROWS) & (x != 0)
+        ).any():
+            units[is_shared] = np.minimum(np.abs(x[is_shared]) / np.median(np.abs(x[x != 0])), 1.0)
+        for _ in range(_SWEEPS):
+            weights /= _largest(row, slopes * units[rows.indices] * weights[row], len(weights))
+            largest = _largest(rows.indices, slopes * units[rows.indices] * weights[row], len(x))
+            units /= np.minimum(largest / _LEAST_EFFECT, 1.0)
+        sizes = np.abs(x[x != 0]) / units[x != 0]
+        self.units = np.minimum(units * (np.median(sizes) if len(sizes) else 1.0), widths)
+        levels = np.append(self._linear @ x, values)
+        misses = np.abs(levels - np.clip(levels, *self._limits))
+        terms = _largest(row, slopes * self.units[rows.indices], len(weights))
+        self.weights = 1 / np.maximum(terms, misses)
+        self.constraints.use_sizes(_LEAST_EFFECT**2 * self.units)
+        free, slacked = self.free, self.slacked
+        self.lower, self.upper = (
+            np.append(bound[free] / self.units[free], (limit * self.weights)[slacked])
+            for bound, limit in zip((self._box.lb, self._box.ub), self._limits, strict=True)
+        )
+
+    def unknowns(self, x: Array, values: Array) -> Array:
+        levels = self.weights * np.append(self._linear @ x, values)
+        return np.append(x[self.free] / self.units[self.free], levels[self.slacked])
+
+    def trial(self, v: Array) -> BarrierPoint:
+        x, n = self._box.lb.copy(), len(self.free)
+        x[self.free] = v[:n] * self.units[self.free]
+        values = self.constraints.values(x := self._box.clip(x))
+        levels = np.append(self._linear @ x, values) if self._linear.nnz else values
+        errors = self.weights * (levels - self._limits[0])
+        errors[self.slacked] = (self.weights * levels)[self.slacked] - v[n:]
+        return BarrierPoint(v, x, values, errors)
+
+    def linearise(self, at: BarrierPoint) -> bool:
+        """Take the Jacobian, and return whether it is finite."""
+        self._jacobian(at.x, at.values)
+        return bool(np.isfinite(self._entries).all())
+
+    def forces(self, multipliers: Array) -> Array:
+        """Return the rows' term in the gradient, in v."""
+        on_x = (multipliers * self.weights) @ self.rows * self.units
+        return np.append(on_x[self.free], -multipliers[self.slacked])
+
+    def shortfall(self, at: BarrierPoint) -> float:
+        """Return the worst error, as a share of its row's terms."""
+        terms = abs(self.rows) @ np.abs(at.x)
+        smooth = slice(self._linear.shape[0], None)
+        terms[smooth] = self.constraints.terms(at.x, at.values, abs(self.rows[smooth]))
+        terms[: smooth.start] += _LEAST_EFFECT / self.weights[: smooth.start]
+        return float((np.abs(at.errors) / (terms * self.weights)).max())
+
+    def matrix(
+        self, at: BarrierPoint, quadratic: QuadraticCost | None, multipliers: Array
+    ) -> KKTSolver:
+        """Load the solver with the rows and, given a quadratic, the Lagrangian's Hessian."""
+        n, m, units = len(self.free), len(self.weights), self.units
+        row, column, is_free = self._places
+        entries = (self.rows.data * units[self.rows.indices])[is_free] * self.weights[column - n]
+        parts, count = [(row, column, entries)], 0
+        if quadratic is not None:
+            weights = (multipliers * self.weights)[self._linear.shape[0] :]
+            curvature = self._derivatives.hessian(at.x, self._entries, weights, units)
+            parts += [self._scaled(curvature), *self._quadratic_parts(quadratic)]
+            count = quadratic.border.shape[0]
+        solver = self._solvers[count] = self._solvers.get(count) or KKTSolver(n, n + m + count)
+        solver.load(parts)
+        return solver
+
+    def _quadratic_parts(self, quadratic: QuadraticCost) -> list[tuple[Array, Array, Array]]:
+        """The long rows' products are unknowns of their own, so that they fill nothing in."""
+        if self._loaded is not quadratic:
+            long, first = quadratic.border[:, self.free].tocoo(), len(self.free) + len(self.weights)
+            own, self._loaded = first + np.arange(long.shape[0]), quadratic
+            self._parts = [
+                self._scaled(sp.triu(quadratic.core, format="coo")),
+                (long.col, first + long.row, long.data * self.units[self.free][long.col]),
+                (own, own, -np.ones(len(own))),
+            ]
+        return self._parts
+
+    def _scaled(self, upper: sp.coo_array) -> tuple[Array, Array, Array]:
+        """A fixed variable has a unit of zero, so its entries may go anywhere."""
+        row, column = (np.maximum(self._place, 0)[index] for index in upper.coords)
+        return row, column, upper.data * self.units[upper.row] * self.units[upper.col]
+
+    def _jacobian(self, x: Array, values: Array) -> None:
+        self._entries = self._derivatives.jacobian(x, values)
+        if self._pattern is not self._derivatives.pattern:
+            self._pattern = self._derivatives.pattern
+            self.rows = rows = sp.vstack([self._linear, self._pattern], format="csr")
+            is_free = (self._box.lb < self._box.ub)[rows.indices]
+            places = self._place[rows.indices], len(self.free) + row_of_entries(rows)
+            self._places = places[0][is_free], places[1][is_free], is_free
+        self.rows.data[self._linear.nnz :] = self._entries
+
+
+class NewtonStep:
+    """The step that one factorisation gives, with the slacks eliminated."""
+
+    def __init__(
+        self,
+        problem: BarrierProblem,
+        solver: KKTSolver,
+        here: BarrierPoint,
+        slope: Array,
+        y: Array,
+        slack_stiffness: Array,
+        long_rows: int,
+    ) -> None:
+        self._problem, self._solver = problem, solver
+        self._stiffness, self._long_rows = slack_stiffness, long_rows
+        self.slope, self._dual = slope, slope + problem.forces(y)
+        self.move, self.y_move = self.toward(here.errors)
+        self.decrement = abs(inner(self._dual, self.move)) + abs(inner(self.y_move, here.errors))
+
+    def toward(self, errors: Array) -> tuple[Array, Array]:
+        """Return the moves of v and of the multipliers that would remove these errors."""
+        n, slacked, dual = len(self._problem.free), self._problem.slacked, self._dual
+        right = np.concatenate([-dual[:n], -errors, np.zeros(self._long_rows)])
+        right[n + slacked] -= dual[n:] / self._stiffness
+        found = self._solver.solve(right)
+        y_move = found[n : n + len(errors)]
+        return np.append(found[:n], (y_move[slacked] - dual[n:]) / self._stiffness), y_move
+
+
+def _largest(index: Array, values: Array, count: int) -> Array:
+    """Return the largest value for each index, or 1 where there is none."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, index, values)
+    return largest + (largest == 0)
