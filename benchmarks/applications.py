@@ -147,3 +147,18 @@ def scenario_weights(n=1000, seed=0):
 
     model = linear_model(outcomes, rng.normal(0, 0.5, 20))
     return stated_in_cvxpy(model, np.full(n, 1 / n), constraints)
+
+
+def capped_track(steps=1000, seed=0):
+    """Smooth noisy fixes of a vehicle whose speed and acceleration are capped."""
+    rng = np.random.default_rng(seed)
+    heading = np.cumsum(np.repeat(rng.normal(0, 0.05, 20), steps // 20))
+    fixes = np.cumsum(np.c_[np.cos(heading), np.sin(heading)], axis=0)
+    fixes = (fixes + 2 * rng.standard_normal(fixes.shape)).ravel()
+
+    def constraints(x):
+        speeds = cp.diff(cp.reshape(x, (steps, 2), order="C"))
+        return [cp.norm(speeds, axis=1) <= 1.1, cp.norm(cp.diff(speeds), axis=1) <= 0.1]
+
+    model = linear_model(sp.eye_array(2 * steps, format="csr"), fixes)
+    return stated_in_cvxpy(model, fixes, constraints)

@@ -32,6 +32,10 @@ TINY = {
     "applications/covariance": {"k": 6},
     "applications/index_tracking": {"n": 40},
     "applications/scenario_weights": {"n": 30},
+    "applications/capped_track": {"steps": 20},
+    "applications/control_horizon": {"steps": 10},
+    "applications/fixed_margins": {"side": 6},
+    "applications/survey_weights": {"people": 300},
 }
 
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from benchmarks.data import Unavailable
-from benchmarks.models import constrained, simulated
+from benchmarks.models import constrained, constrained_more, simulated
 from benchmarks.suites import models
 
 TINY = {
@@ -21,6 +21,9 @@ TINY = {
     simulated.river_plume: {"side": 10},
     constrained.predator_prey: {"steps": 60},
     constrained.parking: {"steps": 20},
+    constrained_more.drone_path: {"steps": 20},
+    constrained_more.reactor: {"steps": 60},
+    constrained_more.cable: {"links": 60},
 }
 
 

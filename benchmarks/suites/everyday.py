@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import product
 
-from benchmarks import applications, grid, jobs
+from benchmarks import applications, calibration, grid, jobs
 from benchmarks.peers import bounded
 from benchmarks.peers.conic import cvxpy_peers
 from benchmarks.race import Peer
@@ -48,15 +48,23 @@ JOBS = _listed(
 APPLICATIONS = _listed(
     applications,
     {
-        "landing": ("Land a rocket with limited thrust", ["Clarabel", "SCS"], 1),
+        "landing": ("Land a rocket with limited thrust", ["Clarabel", "SCS"], 0.9),
         "stable_dynamics": ("Identify stable dynamics", ["SCS", "Clarabel"], 1),
         "lyapunov": ("Fit a Lyapunov function", ["SCS", "Clarabel"], 1),
-        "low_pass": ("Design a low-pass filter", ["Clarabel", "SCS"], 1),
+        "low_pass": ("Design a low-pass filter", ["Clarabel", "SCS"], 0.9),
         "group_lasso": ("Group lasso with 800 predictors", ["SCS", "Clarabel"], 1),
-        "trend": ("Trend with few kinks", ["Clarabel", "PIQP"], 1),
+        "trend": ("Trend with few kinks", ["Clarabel", "PIQP"], 0.9),
         "covariance": ("Covariance with bounded eigenvalues", ["SCS"], 1),
         "index_tracking": ("Track an index under risk and turnover", ["Clarabel", "SCS"], 1),
-        "scenario_weights": ("Reweight scenarios under entropy", ["Clarabel", "SCS"], 1),
+        "scenario_weights": ("Reweight scenarios under entropy", ["Clarabel", "SCS"], 0.9),
+        "capped_track": ("Smooth a track under caps on its motion", ["Clarabel", "SCS"], 0.9),
+    },
+) | _listed(
+    calibration,
+    {
+        "control_horizon": ("Control masses over 300 steps", ["PIQP", "Clarabel", "OSQP"], 0.9),
+        "fixed_margins": ("Table with fixed margins", ["PIQP", "OSQP", "Clarabel"], 0.9),
+        "survey_weights": ("Calibrate 20,000 survey weights", ["PIQP", "OSQP", "Clarabel"], 0.9),
     },
 )
 

@@ -13,7 +13,7 @@ import lmsolve
 from benchmarks import checks
 from benchmarks.data import Unavailable
 from benchmarks.measuring import timed_with_share, traced
-from benchmarks.models import constrained, measured, simulated
+from benchmarks.models import constrained, constrained_more, measured, simulated
 from benchmarks.race import Peer, unjudged
 from benchmarks.records import Entry, Figure
 from benchmarks.suites.growth import time_growth
@@ -145,6 +145,14 @@ def _bare(build, title):
     return partial(race, partial(without_constraints_jac, build), title, 0.4)
 
 
+def _bare_growth(build, sizes, at_most):
+    def bare(steps, seed):
+        return without_constraints_jac(build, steps=steps, seed=seed)
+
+    bare.__name__ = f"{build.__name__}_no_jac"
+    return partial(growth, bare, sizes, at_most, most_memory=at_most)
+
+
 RACES = {
     "ladybug": ladybug,
     "manhattan": partial(race, measured.pose_graph, "Pose graph of 3,500 poses", 1),
@@ -166,11 +174,17 @@ RACES = {
     "predator_prey_no_jac": _bare(constrained.predator_prey, "Predator and prey"),
     "parking": partial(race, constrained.parking, "Park a car", 0.8),
     "parking_no_jac": _bare(constrained.parking, "Park a car"),
+    "drone_path": partial(race, constrained_more.drone_path, "Fly a drone past towers", None),
+    "reactor": partial(race, constrained_more.reactor, "Rates of a batch reactor", None),
+    "cable": partial(race, constrained_more.cable, "Survey a cable of 1,000 links", None),
 }
 GROWTH = {
     "global_fit": partial(growth, simulated.global_fit, (300, 3000), 15, most_memory=15),
     "kinetics": partial(growth, simulated.kinetics, (200, 2000), 15, most_memory=15),
     "errors_in_x": partial(growth, simulated.errors_in_x, (5000, 50_000), 15, most_memory=15),
     "predator_prey": partial(growth, constrained.predator_prey, (1000, 10_000), 15, most_memory=15),
+    "predator_prey_no_jac": _bare_growth(constrained.predator_prey, (1000, 10_000), 15),
+    "parking": partial(growth, constrained.parking, (200, 2000), None),
+    "parking_no_jac": _bare_growth(constrained.parking, (200, 2000), None),
     "combustion": partial(growth, simulated.combustion, (100, 316), 40),
 }

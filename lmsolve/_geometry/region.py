@@ -3,14 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.fill import Factoring, factoring
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 
@@ -109,6 +112,19 @@ class Region(ABC):
     def blocks(self) -> list[Block] | None:
         """The set as blocks for splitting, or None if it is best projected as a whole."""
         return None
+
+    @cached_property
+    def coupling_rows(self) -> list[Matrix]:
+        """The matrices by which the constraints tie variables together."""
+        p = self.polyhedron
+        if self.is_polyhedral or self.blocks is None:
+            return [p.rows] if p.has_rows else []
+        return [block.full_matrix(len(p.lb)) for block in self.blocks if block.matrix is not None]
+
+    @cached_property
+    def projection_factoring(self) -> Factoring:
+        """What it costs to factorise those with a diagonal. The start and the steps share it."""
+        return factoring(sp.eye_array(len(self.polyhedron.lb), format="csr"), self.coupling_rows)
 
     @abstractmethod
     def project(self, v: Array, eps: float = 0.0) -> Projection:

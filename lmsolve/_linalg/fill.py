@@ -20,7 +20,7 @@ _TANGLED = 0.2  # Of n. Only a random graph has so wide an envelope, and no orde
 _DENSE_ROW = 10  # Times the root of n, as in minimum-degree orders.
 _HUB_FILL = 3
 _TALL = 10  # Rows for each column, of which many are then likely to be alike.
-_NARROW = 8  # An envelope that no ordering is worth improving on.
+_NARROW = 24  # An envelope that no ordering is worth improving on.
 _LONG_SEPARATOR = 200
 _COPIES = 4  # Of a matrix: itself, a shifted copy, its factor, and room to work.
 
@@ -138,7 +138,10 @@ def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
     coupling = count * stored + count**3 / 3
     factor = core + BLOCKED * coupling + count * core_solve * (width > 0)
     scalar = core + SCALAR * coupling / 2
-    if stored < 3 * count * width:
+    if not width and count and all(map(sp.issparse, long)):  # Only rows that meet are coupled.
+        uses = sum(np.bincount(part.indices, minlength=n) for part in long)
+        scalar = core + SCALAR * (float(uses @ uses) + count**3 / 3) / 2
+    elif stored < 3 * count * width:
         # A minimum-degree order eliminates such rows early, and they fill the rest in.
         scalar = _factor_seconds(n, min(n / 2, count * width))
     form, solve = 200 * CALL + 3 * GATHERED * products, core_solve + 4 * STREAMED * stored

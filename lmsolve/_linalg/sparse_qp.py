@@ -9,6 +9,7 @@ from lmsolve._types import Array, Matrix
 _INFINITY = 1e29  # About where PIQP takes a side to be missing.
 _FAR = 1e7  # Beside a gradient of 1.
 _MOST_ITERATIONS = 150
+_TOLERANCE, _NEARLY_FEASIBLE = 1e-10, 1e-7
 _ACCEPTABLE = 1e3  # Times the tolerance, for a run that stalls just short of it.
 
 
@@ -18,20 +19,23 @@ def solve_sparse_qp(
     rows: Matrix,
     lower: Array,
     upper: Array,
-    tolerance: float = 1e-10,
+    gap: float | None = None,
 ) -> QPSolution | None:
-    """Solve the problem of `solve_dense_qp`. The answer is just inside the inequalities."""
+    """Solve the problem of `solve_dense_qp`. The answer is just inside the inequalities.
+
+    With a relative `gap`, it stops as soon as that is met at a nearly feasible point.
+    """
     # It starts in the middle of its sides, so far ones cost it many iterations. Few are ever met.
     near = np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
     if (near[0] != lower).any() or (near[1] != upper).any():
-        found = _solved(hessian, gradient, rows, *near, tolerance)
+        found = _solved(hessian, gradient, rows, *near, gap)
         if found and np.abs(np.append(found.x, rows @ found.x)).max() < _FAR:
             return found
-    return _solved(hessian, gradient, rows, lower, upper, tolerance)
+    return _solved(hessian, gradient, rows, lower, upper, gap)
 
 
 def _solved(
-    hessian: Matrix, gradient: Array, rows: Matrix, lower: Array, upper: Array, tolerance: float
+    hessian: Matrix, gradient: Array, rows: Matrix, lower: Array, upper: Array, gap: float | None
 ) -> QPSolution | None:
     import piqp
 
@@ -39,9 +43,9 @@ def _solved(
     equal, solver = lower[n:] == upper[n:], piqp.SparseSolver()
     # PIQP prints advice on a row with no finite side.
     sided = ~equal & ((lower[n:] > -_INFINITY) | (upper[n:] < _INFINITY))
-    settings = solver.settings
+    settings, tolerance = solver.settings, _TOLERANCE if gap is None else _NEARLY_FEASIBLE
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-2 * tolerance
-    settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+    settings.eps_rel, settings.eps_duality_gap_rel = tolerance, gap or tolerance
     settings.max_iter = _MOST_ITERATIONS
     solver.setup(
         _sorted(hessian),

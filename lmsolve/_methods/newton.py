@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.iterative import IterativeSystem
@@ -41,7 +42,8 @@ class NewtonTries:
         run = work.run
         self._work, self._run, self._is_square = work, run, _is_square(work)
         self._next_try = math.inf if run.limits.fatol is None else len(run.history) + _FIRST_TRY
-        if self._is_square and len(run.here.x) >= _EAGER_VARIABLES and run.here is run.start:
+        is_first = len(run.here.x) >= _EAGER_VARIABLES and run.here is run.start
+        if self._is_square and is_first and _may_stay_inside(work):
             self._next_try = 0
 
     def advanced(self) -> bool:
@@ -99,6 +101,13 @@ def _is_square(work: Workspace) -> bool:
     has_factors = work.algebra.system is not IterativeSystem and run.objective.loss is None
     counts = len(run.here.x), np.count_nonzero(box.lb < box.ub)
     return has_factors and run.region.is_convex and len(run.here.f) in counts
+
+
+def _may_stay_inside(work: Workspace) -> bool:
+    """Without a projection, a free step is in vain under equalities, or for a mere distance."""
+    region, jacobian = work.run.region, work.run.here.jacobian
+    is_diagonal = sp.issparse(jacobian) and jacobian.nnz <= jacobian.shape[1]
+    return region.has_cheap_projection or not (is_diagonal or region.polyhedron.is_equality.any())
 
 
 def _row_weights(here: Iterate) -> Array:

@@ -36,10 +36,11 @@ class BlockActiveSet(Method):
             return math.inf
         if region.is_box and is_sparse_and_curved(survey.program):
             return 0.0  # Its steps are many, and each starts from the face of the last.
-        costs, sides = survey.factoring, survey.n + len(region.polyhedron.lower)
         p = region.polyhedron
-        if sp.issparse(p.rows) and not (survey.system.factoring.is_dense or p.has_disjoint_rows):
+        is_tangled = sp.issparse(p.rows) and not p.has_disjoint_rows
+        if is_tangled and (survey.is_diagonal or not survey.system.factoring.is_dense):
             return math.inf  # PIQP does the same in less time.
+        costs, sides = survey.factoring, survey.n + len(p.lower)
         each = costs.factor + _SOLVES * costs.solve + _PASSES * pass_seconds(sides / 2)
         return (
             costs.form

@@ -139,7 +139,7 @@ class Minimiser:
 
     def _rank(self, program: Program, enough: float = 0.0) -> None:
         """Ask the methods for their estimates, until one is within `enough` seconds."""
-        survey = Survey(self._region, program)
+        survey, known = Survey(self._region, program), len(self._ranking)
         while self._unasked:
             kind = self._unasked.pop(0)
             if (seconds := kind.estimate(survey)) < math.inf:
@@ -151,6 +151,10 @@ class Minimiser:
                 "No method for this Jacobian and set fits in memory. Give a sparse Jacobian or a "
                 "LinearOperator, or state the set with norms, cones and linear rows."
             )
+        least = min(each.seconds for each in self._ranking)
+        for each in self._ranking[known:]:
+            if _QUICK < least < each.seconds:
+                each.seconds = min(each.seconds, each.kind.second_estimate(survey, least))
         self._ranking.sort(key=lambda c: (c.is_rejected, c.failures >= _MOST_FAILURES, c.seconds))
 
 

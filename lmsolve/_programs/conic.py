@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +22,7 @@ from lmsolve._programs.certificate import tolerance
 from lmsolve._programs.gaps import gain, with_gap
 from lmsolve._programs.method import Method, Survey
 from lmsolve._programs.program import Dual, Program, Step, step_to
-from lmsolve._types import inner
+from lmsolve._types import Array, inner
 
 _QUICK = 100  # With more variables and auxiliaries, a step needs only the budget's resolution.
 _PATIENCE = 3  # After so many steps that the barrier method had to finish, it goes first.
@@ -56,9 +57,14 @@ class ConicInteriorPoint(Method):
         return _SET_UP + costs.form + _ITERATIONS * factor
 
     def __init__(self, region: Region) -> None:
-        self._region, self._minimiser = region, QuadraticMinimiser(region)
+        self._region = region
+        self._member: Array | None = None
         self._projector: ConicProjector | None = None
         self._is_first, self._rescues = True, 0
+
+    @cached_property
+    def _minimiser(self) -> QuadraticMinimiser:
+        return QuadraticMinimiser(self._region, self._member)
 
     @property
     def route(self) -> str:  # type: ignore[override]
@@ -69,6 +75,7 @@ class ConicInteriorPoint(Method):
             return self._projection(program)
         if not program.gradient.any():
             return step_to(program.x, program, damping)
+        self._member = program.x
         conic = self._minimiser.lifted_set.system
         is_large = conic.width > _QUICK or conic.A.nnz > _QUICK**2
         # The last digits cost few iterations, and a linear problem then needs no second run.

@@ -1,5 +1,6 @@
 """What a method must give, and what it may look at to estimate its time."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from lmsolve._geometry.block import Block
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.fill import Factoring, factoring
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.program import Program, Step
 from lmsolve._types import Matrix, inner
@@ -36,10 +38,14 @@ class Survey:
     @cached_property
     def rows(self) -> list[Matrix]:
         """The matrices by which the constraints tie variables together."""
-        p = self.region.polyhedron
-        if self.region.is_polyhedral or self.blocks is None:
-            return [p.rows] if p.has_rows else []
-        return [block.full_matrix(self.n) for block in self.blocks if block.matrix is not None]
+        region = self.region
+        is_one_block = not region.is_polyhedral and not region.blocks and self.blocks
+        return [] if is_one_block else region.coupling_rows
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        jacobian = self.system.jacobian
+        return isinstance(self.system, SparseSystem) and bool(np.diff(jacobian.indptr).max() <= 1)
 
     @cached_property
     def has_collinear_columns(self) -> bool:
@@ -52,6 +58,8 @@ class Survey:
     @cached_property
     def factoring(self) -> Factoring:
         """The costs of factorising the Hessian together with `rows`."""
+        if self.is_diagonal and self.rows:
+            return self.region.projection_factoring
         alone = self.system.factoring
         return factoring(self.system.jacobian, self.rows, alone) if self.rows else alone
 
@@ -72,6 +80,11 @@ class Method(ABC):
     @abstractmethod
     def estimate(survey: Survey) -> float:
         """Return the seconds for one solve, from `_linalg.cost`; inf if it does not apply."""
+
+    @staticmethod
+    def second_estimate(survey: Survey, rival: float) -> float:
+        """Return a dearer and closer estimate, if it might be below the first choice's `rival`."""
+        return math.inf
 
     @abstractmethod
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:

@@ -33,7 +33,8 @@ class ProjectedGradient(Method):
             region.is_polyhedral and region.polyhedron.has_disjoint_rows
         ):
             return math.inf
-        if region.blocks and not region.has_cheap_projection:  # Each projection would split.
+        # Each projection would be a program of its own.
+        if not region.has_cheap_projection and (region.is_polyhedral or region.blocks):
             return math.inf
         return INEXACT_HANDICAP + _HOPED_ITERATIONS * _iteration_seconds(region, survey.program)
 

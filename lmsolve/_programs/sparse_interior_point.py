@@ -18,7 +18,8 @@ from lmsolve._programs.program import Program, Step
 from lmsolve._programs.sides import Frame
 
 _ITERATIONS = 15
-_WORTH_ANALYSIS = 1e-3  # Seconds for one factorisation.
+_FEW_ROWS = 600
+_ROUGH = 1e-3
 _SET_UP = 1e-3  # Seconds.
 _ON_BOUND = 1e-9  # Of the step's size: a variable this near to a bound that bears a force is on it.
 
@@ -35,23 +36,23 @@ class SparseInteriorPoint(Method):
     def estimate(survey: Survey) -> float:
         if not survey.region.is_polyhedral or survey.region.is_whole_space:
             return math.inf
-        sides = survey.n + len(survey.region.polyhedron.lower)
-        costs = survey.factoring
-        is_tangled = not survey.region.polyhedron.has_disjoint_rows
-        factor, system, rows = costs.scalar_factor, survey.system, survey.region.polyhedron.rows
-        if (
-            factor > _WORTH_ANALYSIS
-            and is_tangled
-            and isinstance(system, SparseSystem)
-            and sp.issparse(rows)
-        ):
-            # On irregular rows, the envelope can overstate the fill a hundredfold.
-            core, border = system.parts
-            rows = rows if border is None else sp.vstack([rows, border])
-            factor = min(factor, saddle_factor_seconds(core, rows))
-        # It always starts cold, which counts against it where a warm method applies as well.
-        count = _ITERATIONS if is_tangled else 2 * _ITERATIONS
-        return _SET_UP + costs.form + count * (factor + 100 * GATHERED * sides)
+        p = survey.region.polyhedron
+        is_tangled = sp.issparse(p.rows) and not p.has_disjoint_rows
+        if is_tangled and len(p.lower) <= _FEW_ROWS and survey.is_diagonal:
+            return _SET_UP  # Nothing else comes near, and a closer look would cost a good share.
+        return _seconds(survey, survey.factoring.scalar_factor)
+
+    @staticmethod
+    def second_estimate(survey: Survey, rival: float) -> float:
+        """On irregular rows, the envelope can overstate the fill a hundredfold."""
+        system, p = survey.system, survey.region.polyhedron
+        if p.has_disjoint_rows or not (isinstance(system, SparseSystem) and sp.issparse(p.rows)):
+            return math.inf
+        if _seconds(survey, 0.0) > rival:
+            return math.inf
+        core, border = system.parts
+        rows = p.rows if border is None else sp.vstack([p.rows, border])
+        return _seconds(survey, saddle_factor_seconds(core, rows))
 
     def solve(self, program: Program, damping: float, budget: Budget) -> Step:
         n, slope = len(program.x), float(np.abs(program.gradient).max())
@@ -75,7 +76,9 @@ class SparseInteriorPoint(Method):
             gradient = np.append(gradient, zeros)
             lower = np.concatenate([lower[:n], -free, lower[n:], zeros])
             upper = np.concatenate([upper[:n], free, upper[n:], zeros])
-        found = solve_sparse_qp(hessian, gradient / size, rows, lower / size, upper / size)
+        is_rough = program.is_projection and program.negligible == math.inf
+        gap = program.accuracy if is_rough and program.accuracy > _ROUGH else None
+        found = solve_sparse_qp(hessian, gradient / size, rows, lower / size, upper / size, gap)
         if found is None:
             self._frame.give_up_margins()
             raise BackendError("PIQP could not solve the subproblem.")
@@ -83,3 +86,11 @@ class SparseInteriorPoint(Method):
         multipliers = np.append(forces[:n], forces[n + count : len(forces) - count])
         near = _ON_BOUND * np.abs(p).max()
         return self._frame.step(program, damping, sides, p, multipliers, found.nit, near=near)
+
+
+def _seconds(survey: Survey, factor: float) -> float:
+    p = survey.region.polyhedron
+    # It always starts cold, which counts against it where a warm method applies as well.
+    count = 2 * _ITERATIONS if p.has_disjoint_rows else _ITERATIONS
+    each = factor + 100 * GATHERED * (survey.n + len(p.lower))
+    return _SET_UP + survey.factoring.form + count * each

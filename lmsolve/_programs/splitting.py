@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.fill import factoring
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.douglas_rachford import DouglasRachford, SplitPoint, iteration_seconds
 from lmsolve._programs.gaps import first_order_gap, gain, projection_gap, with_gap
@@ -18,6 +17,7 @@ from lmsolve._types import TINY, inner
 _HOPED_ITERATIONS = 60
 _POLYHEDRAL_ITERATIONS = 120
 _DEGENERACY = 15  # Their growth with the share of the variables that equalities determine.
+_CHAIN_WIDTH, _LONG_CHAIN = 40, 100  # The width of its envelope, and its links.
 _HOPED_FACTORS = 2
 _INNER_PRODUCTS = 4  # For one linear system, where there is no factor.
 _MOST_ITERATIONS = 5000
@@ -29,10 +29,18 @@ _ROUNDING = 3e-14  # Of the multipliers' work, which the repair's margins cost a
 
 def _hoped_iterations(survey: Survey) -> int:
     """Flat sides take longer to find, and many equalities make them degenerate."""
-    if not survey.region.is_polyhedral:
-        return _HOPED_ITERATIONS
-    p = survey.region.polyhedron
-    return int(_POLYHEDRAL_ITERATIONS * (1 + _DEGENERACY * p.is_equality.sum() / survey.n))
+    p, count = survey.region.polyhedron, _HOPED_ITERATIONS
+    if survey.region.is_polyhedral:
+        count = int(_POLYHEDRAL_ITERATIONS * (1 + _DEGENERACY * p.is_equality.sum() / survey.n))
+    return max(count, min(_links(survey), _MOST_ITERATIONS))
+
+
+def _links(survey: Survey) -> int:
+    """Along a chain, such as a horizon or a series, a force travels about a link an iteration."""
+    if survey.region.has_cheap_projection or not any(map(sp.issparse, survey.rows)):
+        return 0
+    width = survey.factoring.width
+    return int(survey.n / width) if 0 < width <= _CHAIN_WIDTH else 0
 
 
 class Splitting(Method):
@@ -49,7 +57,9 @@ class Splitting(Method):
 
     @staticmethod
     def estimate(survey: Survey) -> float:
-        if survey.blocks is None or survey.region.is_box:
+        if survey.region.is_box or (survey.region.is_polyhedral and _links(survey) > _LONG_CHAIN):
+            return math.inf
+        if survey.blocks is None:
             return math.inf
         costs, each = survey.factoring, iteration_seconds(survey.blocks)
         count = _hoped_iterations(survey)
@@ -163,9 +173,11 @@ class MatrixFreeSplitting(Splitting):
 
     @staticmethod
     def estimate(survey: Survey) -> float:
-        if survey.region.has_cheap_projection or survey.program.is_projection or not survey.blocks:
+        if survey.program.is_projection or survey.is_diagonal:
             return math.inf
-        costs = factoring(sp.eye_array(survey.n, format="csr"), survey.rows)
+        if survey.region.has_cheap_projection or not survey.blocks:
+            return math.inf
+        costs = survey.region.projection_factoring
         each = iteration_seconds(survey.blocks)
         each += _INNER_PRODUCTS * (survey.system.product_seconds + costs.solve + each / 2)
         count = _hoped_iterations(survey)

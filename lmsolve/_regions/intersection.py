@@ -8,13 +8,14 @@ import numpy as np
 
 from lmsolve._geometry.block import Block, blocks_of
 from lmsolve._geometry.conic.forms import from_polyhedron, intersect
+from lmsolve._geometry.conic.lifted import LiftedSet
 from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.gather import bounding_box, enclosure
 from lmsolve._geometry.inward import moved_inside, stencil_inside
 from lmsolve._geometry.polyhedral.probes import along_equalities
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import Projection, Stencil, finite
+from lmsolve._geometry.region import Projection, RootSearch, Stencil, finite
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._regions.closed_forms import closed_form
@@ -23,7 +24,7 @@ from lmsolve._regions.nearest import NearestPoint
 from lmsolve._regions.polyhedral import PolyhedralRegion
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._shapes.separable import Separable
-from lmsolve._types import Array
+from lmsolve._types import FEW_VARIABLES, Array
 
 _ROUNDING = 1e-10  # Of x's size: a violation that a flat set may have to forgive.
 _TRIALS = 5  # In a search for a multiplier.
@@ -104,10 +105,19 @@ class IntersectionRegion(ConicRegion):
             return Projection(self.settle(clipped))
         return self._nearest_point.project(v, eps)
 
+    def first_member(self, x: Array, search: RootSearch) -> Array:
+        """A large set's nearest point is as dear as the solve, and a start need only be near."""
+        return self.projected(x) if len(x) <= FEW_VARIABLES else self.rough_projection(x)
+
     def rough_projection(self, v: Array) -> Array:
         if self._formula or self._is_flat:
             return self.projected(v)
         return self.settle(v)
+
+    def lifted_near(self, x: Array) -> LiftedSet:
+        if len(x) > FEW_VARIABLES and not self._is_flat:  # It is quicker than Clarabel's search.
+            self._interior_near(x)
+        return self.lifted_set
 
     def _holds(self, x: Array) -> bool:
         return self._linear.contains(x) and all(block.holds(x) for block in self._curved)

@@ -33,10 +33,11 @@ class NearestPoint:
         if is_dense and n <= _DENSE_VARIABLES:
             self._system = DenseSystem(np.eye(n), np.ones(n))
 
-    def project(self, v: Array, eps: float) -> Projection:
+    def project(self, v: Array, eps: float, accuracy: float = _UNCERTIFIED_ACCURACY) -> Projection:
+        """With an infinite `eps`, the squared distance may be too long by the share `accuracy`."""
         program = identity_program(finite(v), self._system)
         program = program._replace(negligible=eps, maxiter=self._maxiter)
         if eps == math.inf:
-            program = program._replace(accuracy=_UNCERTIFIED_ACCURACY)
+            program = program._replace(accuracy=accuracy)
         step = self._minimiser.solve(program, 0.0)
         return Projection(step.x, float(step.gap), step.nit, is_certified(step, program))

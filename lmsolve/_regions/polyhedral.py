@@ -1,6 +1,7 @@
 """The region of a polyhedron. Everything beyond the arrays is built when first needed."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +13,17 @@ from lmsolve._geometry.conic.forms import from_polyhedron
 from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.polyhedral import local, probes
 from lmsolve._geometry.polyhedral.cut_box import CutBoxes
-from lmsolve._geometry.polyhedral.feasibility import Feasibility
+from lmsolve._geometry.polyhedral.feasibility import Feasibility, held_and_corrected
 from lmsolve._geometry.polyhedral.knapsack import Knapsack
 from lmsolve._geometry.polyhedral.layout import Layout
 from lmsolve._geometry.polyhedral.margins import SPARE
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
+from lmsolve._geometry.region import Projection, Region, RootSearch, Stencil, common_weight
 from lmsolve._regions.nearest import NearestPoint
 from lmsolve._shapes.conic_form import ConicForm
-from lmsolve._types import EQUALITY_PROMISE, Array
+from lmsolve._types import EQUALITY_PROMISE, FEW_VARIABLES, Array
+
+_ROUGH = 0.1  # Of a start's squared distance.
 
 
 class PolyhedralRegion(Region):
@@ -100,7 +103,7 @@ class PolyhedralRegion(Region):
     def has_cheap_projection(self) -> bool:
         return not self.polyhedron.has_rows or len(self._layout.parts[2]) == 0
 
-    @property
+    @cached_property
     def blocks(self) -> list[Block] | None:
         return None if self.has_cheap_projection else blocks_of(self.polyhedron)
 
@@ -128,6 +131,17 @@ class PolyhedralRegion(Region):
         except (BackendError, InfeasibleError):
             # Poor units can mislead a solver, so only a test that is free of them may say "empty".
             return Projection(self.settle(clipped), math.inf, 0, certified=False)
+
+    def first_member(self, x: Array, search: RootSearch) -> Array:
+        """A large set's nearest point is as dear as the solve, and a start need only be near."""
+        p = self.polyhedron
+        if self.has_cheap_projection or len(x) <= FEW_VARIABLES:
+            return self.projected(x)
+        with suppress(BackendError, InfeasibleError):
+            if (guess := held_and_corrected(p, x)) is not None:
+                return self.settle(guess)
+            return self._nearest_point.project(x, math.inf, _ROUGH).x
+        return self.settle(p.clip(x))
 
     def rough_projection(self, v: Array) -> Array:
         p = self.polyhedron

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares, nnls
 from scipy.spatial.transform import Rotation
+from scipy.special import expit, logit
 
 import lmsolve as lm
 from benchmarks.models.model import block_pattern
@@ -113,3 +114,24 @@ def test_a_robust_loss_with_a_found_pattern_agrees_with_scipy(loss, rng):
     assert result.cost == pytest.approx(polished.cost, rel=1e-6)
     assert_allclose(result.x[0], 0.7, atol=0.02)
     assert result.nit <= 40
+
+
+@pytest.mark.parametrize("start", [4.0, 5.0, 6.0])
+def test_a_few_sigmoids_that_start_high_are_not_thrown_onto_the_far_plateau(start):
+    levels = 0.5 + 0.3 * np.sin(np.linspace(0, 6, 150))
+    result = lm.solve_constrained(lambda x: expit(x) - levels, np.r_[[start] * 5, np.zeros(145)])
+    assert result.success
+    assert_allclose(result.x, logit(levels), atol=1e-8)
+
+
+def test_a_large_constant_residual_does_not_end_the_walk_along_a_valley():
+    identity = np.eye(101)
+    result = lm.solve_constrained(
+        lambda x: np.r_[10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1], 1e4],
+        np.full(101, -1.0),
+        lambda x: np.vstack(
+            [10 * identity[1:] - 20 * x[:-1, None] * identity[:-1], -identity[:-1], 0 * x]
+        ),
+    )
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-3)

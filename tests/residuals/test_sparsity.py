@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import least_squares
+from scipy.linalg import null_space
+from scipy.optimize import least_squares, minimize_scalar
 
 import lmsolve as lm
 from lmsolve import _memory
@@ -235,3 +236,93 @@ def test_complex_steps_use_the_pattern_and_stay_exact(rng):
     assert_same_minimum(result, least_squares(fun, np.zeros(N), jac))
     assert_allclose(result.jac, jac(result.x).toarray(), atol=1e-14)
     assert len(calls) < N
+
+
+_WAVE = np.sin(np.linspace(0, 6, 150)) + 0.1 * np.random.default_rng(1).standard_normal(150)
+
+
+def smoothed(x):
+    return np.r_[np.exp(x) - 2 - _WAVE, np.diff(x)]
+
+
+def smoothed_slopes(x):
+    return np.r_[np.diag(np.exp(x)), np.diff(np.eye(len(x)), axis=0)]
+
+
+@pytest.mark.parametrize(
+    ("x0", "bounds"),
+    [(np.where(np.arange(150) % 7, 1, 1e-14), (1e-14, 5)), (np.full(150, 1e-10), (-5, 5))],
+    ids=["some on a tiny bound", "all tiny"],
+)
+def test_a_tiny_start_loses_no_column(x0, bounds):
+    result = lm.solve_constrained(smoothed, x0, bounds=bounds)
+    assert_same_minimum(result, least_squares(smoothed, np.ones(150), smoothed_slopes, bounds))
+    assert_allclose(result.jac, smoothed_slopes(result.x), atol=1e-4)
+
+
+@pytest.mark.parametrize(("count", "seed"), [(4, 0), (5, 5), (6, 1), (10, 10)])
+def test_many_dense_equalities_leave_the_slopes_along_them_right(count, seed):
+    A = np.random.default_rng(seed).standard_normal((count, 150))
+    call = {"fun": smoothed, "x0": np.zeros(150), "constraints": lm.Linear(A, 1, 1)}
+    result = lm.solve_constrained(**call)
+    assert_same_minimum(result, lm.solve_constrained(**call, jac=smoothed_slopes))
+    assert_allclose((result.jac - smoothed_slopes(result.x)) @ null_space(A), 0, atol=1e-4)
+    assert result.nit <= 30
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e4, 1e6])
+def test_a_hinge_is_found_beside_a_large_offset(offset):
+    def fun(x):
+        u, v = x[:75] - offset, x[75:]
+        return np.r_[u + np.maximum(v - 1, 0), u, 0.1 * (v - 3)]
+
+    result = lm.solve_constrained(fun, np.r_[np.full(75, offset), np.zeros(75)])
+    assert result.success
+    assert_allclose(result.x[75:], 53 / 51, atol=1e-4)
+
+
+def test_a_faint_hinge_is_found_beside_large_residuals():
+    """Past its kink each hinge costs 10 a unit, so to miss them adds 1e-5 of the cost."""
+
+    def fun(x):
+        u, v = x[:75], x[75:]
+        return np.r_[1e3 * (u - 1) + 0.01 * np.maximum(v - 1, 0), 1e3 * (u - 3), 1e-3 * (v - 2)]
+
+    result = lm.solve_constrained(fun, np.zeros(150))
+    assert result.success
+    assert result.cost == pytest.approx(75e6, rel=1e-9)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5, 1e7])
+def test_a_dense_row_is_kept_up_to_date_beside_a_large_offset(offset):
+    def fun(x):
+        return np.r_[x[0] - offset, x[1:] - _WAVE[1:], x[0] - offset + x[1:] @ x[1:] - 10]
+
+    def cost(radius):  # Of the best point with that norm, which lies along the wave.
+        return (radius - np.linalg.norm(_WAVE[1:])) ** 2 / 2 + (radius**2 - 10) ** 2 / 4
+
+    result = lm.solve_constrained(fun, np.r_[offset, np.ones(149)])
+    assert result.success
+    assert result.cost == pytest.approx(minimize_scalar(cost, (3, 4)).fun, rel=1e-8)
+    assert_allclose(result.jac[-1, 1:], 2 * result.x[1:], atol=1e-3)
+
+
+def test_the_probes_are_as_long_as_diff_step_where_the_model_is_rounded():
+    result = lm.solve_constrained(lambda x: smoothed(x).round(3), np.ones(150), diff_step=0.1)
+    assert_array_equal(result.jac != 0, smoothed_slopes(result.x) != 0)
+    assert result.cost < 1.01 * least_squares(smoothed, np.ones(150), smoothed_slopes).cost
+
+
+def test_a_model_that_raises_when_its_knots_cross_is_solved():
+    t = np.linspace(0, 1, 150)
+
+    def fun(x):
+        if (np.diff(x) <= 0).any():
+            raise RuntimeError("The knots must increase.")
+        return np.r_[x - 1000 - 10 * t, np.log(15 * np.diff(x))]
+
+    def jac(x):
+        return np.r_[np.eye(150), np.diff(np.eye(150), axis=0) / np.diff(x)[:, None]]
+
+    x0 = 1000 + 9.9 * t
+    assert_same_minimum(lm.solve_constrained(fun, x0), least_squares(fun, x0, jac, xtol=1e-12))

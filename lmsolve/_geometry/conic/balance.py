@@ -83,6 +83,8 @@ def with_even_cones(form: ConicForm) -> ConicForm:
     # cvxpy writes |r|^2 <= p * q as |(p - q, 2r)| <= p + q.
     heads = cones.starts[cones.linear :][[c.kind == "soc" and c.size > 2 for c in cones.curved]]
     heads = heads[abs(abs(whole[heads]) - abs(whole[heads + 1])).sum(axis=1) == 0]
+    if not len(heads) and all(cone.kind == "soc" for cone in cones.curved):
+        return form  # Those have no symmetry that would change one row alone.
     count = len(form.b)
     mixing = sp.lil_array(sp.eye_array(count))
     mixing[heads, heads + 1] = mixing[heads + 1, heads] = 1.0

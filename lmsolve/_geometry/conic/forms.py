@@ -35,11 +35,14 @@ def by_rows(A: Matrix) -> sp.csr_array:
 
 def without_rows(form: ConicForm, dropped: Array) -> ConicForm:
     """Return the form less the masked rows, which are linear or make up whole cones."""
-    cones = []
-    for cone, start in zip(form.cones, first_rows(form.cones), strict=True):
-        size = cone.size - int(dropped[start : start + cone.size].sum())
-        if size:
-            cones.append(cone._replace(size=size))
+    if not dropped.any():
+        return ConicForm(sp.csc_array(by_rows(form.A)), form.b, form.cones)
+    owner = np.repeat(np.arange(len(form.cones)), [cone.size for cone in form.cones])
+    sizes = np.bincount(owner[~dropped], minlength=len(form.cones)).tolist()
+    pairs = zip(form.cones, sizes, strict=True)
+    cones = [
+        cone if size == cone.size else cone._replace(size=size) for cone, size in pairs if size
+    ]
     return ConicForm(sp.csc_array(by_rows(form.A)[~dropped]), form.b[~dropped], tuple(cones))
 
 

@@ -48,13 +48,13 @@ class Quadratic(NamedTuple):
 class QuadraticMinimiser:
     """Steps within one region. It remembers the last multipliers, which name the likely face."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, member: Array | None = None) -> None:
         form = region.conic_form()
         if form is None:
             raise TypeError(f"The set ({region.route}) has no conic form.")
         self._region = region
         if isinstance(region, ConicRegion):
-            self.lifted_set = region.lifted_set
+            self.lifted_set = region.lifted_set if member is None else region.lifted_near(member)
         else:
             self.lifted_set = with_interior(form, region.polyhedron)
         self._multipliers: Array | None = None

@@ -42,6 +42,10 @@ class ConicRegion(Region):
     def lifted_set(self) -> LiftedSet:
         return with_interior(self._form, self.polyhedron, self._interior)
 
+    def lifted_near(self, x: Array) -> LiftedSet:
+        """Return `lifted_set`, for a solve that starts from this member."""
+        return self.lifted_set
+
     @cached_property
     def _projecting(self) -> ConicProjector:
         return ConicProjector(self.lifted_set, self._maxiter)

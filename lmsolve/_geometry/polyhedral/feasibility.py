@@ -15,11 +15,13 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import finite
 from lmsolve._linalg.dense import shifted
 from lmsolve._linalg.matrices import scaled
-from lmsolve._types import EPS, EQUALITY_PROMISE, Array, Matrix
+from lmsolve._types import EPS, EQUALITY_PROMISE, FEW_VARIABLES, Array, Matrix, norm
 
 _CORRECTIONS = 8  # Each may add rows or hold variables, and a few settle which.
 _AMPLIFICATION = 1e5  # A correction that moves x so much more than the rows needed is no repair.
 _DEPENDENCE = 1e-13  # Added to the Gram matrix of rows of size 1, which may be dependent.
+_FEW_ROWS, _SLOW = 0.2, 0.5  # Of the variables, and of the last error: limits for a far point.
+_LONG = 1000  # Variables, from which even many rows are worth two such solves.
 _PHASE_ONES = 5  # Attempts: the point as it is, and then twice in each of two systems of units.
 _PROGRAMS = 3  # Each starts from the last one's answer, whose error it refines.
 _HELD_AMPLIFICATION = 1e4  # As `_AMPLIFICATION`, for a program that holds the bounds.
@@ -71,9 +73,12 @@ class Feasibility:
     def _repaired(self, x: Array) -> Array:
         """Try ever dearer ways, first for the usual margins and then for what the set allows."""
         # Programs are cheap on a small set, so there the floor is the very last resort.
-        floors = (False, True) if local.suits_daqp(self._p) else (True,)
+        is_small = local.suits_daqp(self._p) and not self._margins.has_floors
+        floors = (False, True) if is_small and len(x) <= FEW_VARIABLES else (True,)
         # A large set with a known member is not empty, and another method may land nearer.
-        for attempt in range(1 if self._has_member and floors[0] else _PHASE_ONES):
+        for attempt in range(
+            1 if self._has_member and not local.suits_daqp(self._p) else _PHASE_ONES
+        ):
             if attempt:
                 units = self._balanced_units if attempt % 2 else self._natural_units(x)
                 x = self._tied(self.twinned(self._phase_one(x, units)))
@@ -217,6 +222,35 @@ class Feasibility:
             return units
         typical = np.median((units / self._balanced_units)[known]) if known.any() else 1.0
         return np.where(known, units, typical * self._balanced_units)
+
+
+def held_and_corrected(p: Polyhedron, x: Array) -> Array | None:
+    """Return a point near a far x that needs only a repair, if a few linear solves find one.
+
+    Each moves onto the rows that have been broken, and holds the variables that it had to clip.
+    """
+    x, is_free, is_active, last = p.clip(x), p.lb < p.ub, p.is_equality.copy(), np.inf
+    lengths, widths = p.abs_rows @ np.ones(len(x)), p.ub - p.lb
+    # A narrow variable, such as a limited control, leaves the move to the wide ones.
+    units = np.minimum(widths / (widths.max(where=widths < np.inf, initial=0.0) or 1.0), 1.0)
+    is_long = len(x) >= _LONG and np.count_nonzero(units < 1) > 0
+    for tried in range(_CORRECTIONS):
+        products = p.products(x)
+        change = (np.clip(products, p.lower, p.upper) - products) / lengths
+        if (np.abs(change) * lengths <= _CANCELLED * (p.abs_rows @ np.abs(x))).all():
+            return x
+        is_active |= change != 0
+        rows, error = is_active.nonzero()[0], norm(change)
+        is_dear = len(rows) > _FEW_ROWS * len(x) and (tried > 1 or not is_long)
+        if is_dear or not error < _SLOW * last:
+            return None
+        units = units * is_free
+        moved = x + units * _least_norm(
+            scaled(p.rows[rows], 1 / lengths[rows], units), change[rows]
+        )
+        x, last = p.clip(moved), error
+        is_free &= x == moved
+    return None
 
 
 def _least_norm(rows: Matrix, change: Array) -> Array:

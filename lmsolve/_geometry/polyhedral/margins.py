@@ -41,9 +41,13 @@ class Margins:
         self._is_floored |= self._shortfall(x) > 0
         return True
 
+    @property
+    def has_floors(self) -> bool:
+        return bool(np.count_nonzero(self._is_floored))
+
     def sizes(self, x: Array) -> Array:
         sizes = self._p.abs_rows.dot(np.abs(x))
-        if np.count_nonzero(self._is_floored):
+        if self.has_floors:
             return np.where(self._is_floored, self._p.abs_rows @ floored(x), sizes)
         return sizes
 
