@@ -38,8 +38,7 @@ SOLVERS = {"lmsolve": _by_lmsolve, "Clarabel": quadratic.by_clarabel, "PIQP": qu
 
 
 def _entry(name, given, fault_of, is_timed):
-    threads = None if name == "lmsolve" else 1
-    with closing(Contender(name, partial(SOLVERS[name], given), TIME_LIMIT, threads)) as one:
+    with closing(Contender(name, partial(SOLVERS[name], given), TIME_LIMIT, 1)) as one:
         if one.attempt():
             one.entry.fault = fault_of(one.answer)
         if is_timed and not one.entry.fault:
@@ -96,7 +95,7 @@ def figures(results):
     header = ["Set", *SOLVERS, *(f"{name}, disguised" for name in SOLVERS)]
     every_set = table(header, [_cells(name, *runs) for name, runs in results.items()])
     return [
-        _speed(plain, "Clarabel", at_least=0.6),
+        _speed(plain, "Clarabel", at_least=0.8),
         _speed(plain, "PIQP"),
         _right("Real polyhedra", plain),
         _right("Real polyhedra, rescaled and permuted", disguised),

@@ -84,15 +84,15 @@ class Contender:
             with suppress(OutOfTime):
                 self.entry.seconds = median(self.times(duration))
 
-    def try_all_threads(self):
-        """Keep BLAS's own count of threads if that is faster than one."""
+    def try_other_threads(self):
+        """Keep the faster of one thread and BLAS's own count."""
         if all(pool["num_threads"] == 1 for pool in thread_pools().info()):
             return
-        on_one, limit = self.entry.seconds, self.limit
-        self.threads, self.limit = None, on_one + WARM_UP
+        first, threads, limit = self.entry.seconds, self.threads, self.limit
+        self.threads, self.limit = None if threads else 1, first + WARM_UP
         with suppress(Failed):
-            self.entry.seconds = min(on_one, median(self.times()))
-        self.threads, self.limit = (None if self.entry.seconds < on_one else 1), limit
+            self.entry.seconds = min(first, median(self.times()))
+        self.threads, self.limit = (self.threads if self.entry.seconds < first else threads), limit
 
 
 @dataclass
@@ -164,8 +164,9 @@ def _with_share(ours):
 def _compared(figure, mine, rivals):
     if counting := [rival for rival in rivals if not rival.entry.fault]:
         best = min(counting, key=lambda rival: rival.entry.seconds)
-        best.try_all_threads()
+        best.try_other_threads()
         if not figure.fault:
+            mine.try_other_threads()
             _alternate(mine, best)
         theirs = best.entry.seconds
     elif stopped := [rival for rival in rivals if rival.ran_out]:

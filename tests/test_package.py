@@ -31,6 +31,7 @@ LAYERS = [
     ["_residuals"],
     ["_regions"],
     ["_programs", "_cvxpy"],
+    ["_conic"],
     ["_geometry"],
     ["_shapes"],
     ["_linalg"],

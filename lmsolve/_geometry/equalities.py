@@ -58,4 +58,4 @@ def _inverse(gram: sp.csr_array) -> Solve:
     places = np.insert(gram.indices[is_above], ends, np.arange(count))
     upper = sp.csc_matrix((entries, places, np.append(0, ends) + np.arange(count + 1)), gram.shape)
     upper.sort_indices()
-    return ldl(upper).solve  # type: ignore[no-any-return]
+    return ldl(upper).solve

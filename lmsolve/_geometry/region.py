@@ -186,6 +186,10 @@ class Region(ABC):
         """Return a `Stepper` of the set's own, if the methods for convex programs will not do."""
         return None
 
+    def lifted(self, member: Array | None = None) -> Any:
+        """Return the `LiftedSet` by which the region settles its own points, if there is one."""
+        return None
+
     def tangent(self, x: Array) -> "Region":
         """Return the convex set that agrees with this one to first order at its point x."""
         return self

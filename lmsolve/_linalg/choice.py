@@ -8,12 +8,19 @@ import scipy.sparse as sp
 
 from lmsolve._linalg.cost import product_seconds
 from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.fill import MESH_WIDTH, factoring, gram_seconds, has_cheap_lu, long_rows
+from lmsolve._linalg.fill import (
+    MESH_WIDTH,
+    Factoring,
+    factoring,
+    gram_seconds,
+    has_cheap_lu,
+    long_rows,
+)
 from lmsolve._linalg.iterative import WORTH_ITERATING, IterativeSystem
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._linalg.system import System
-from lmsolve._types import Matrix
+from lmsolve._types import Matrix, irregular
 
 _SMALL = 40_000  # Entries: below this, sparse bookkeeping costs more than dense arithmetic.
 _FEW_VARIABLES = 200  # Their dense factor costs next to nothing.
@@ -26,6 +33,7 @@ class Algebra(NamedTuple):
 
     system: type[System]
     stored: Callable[[Matrix], Matrix]
+    factoring: Factoring | None = None  # That of the first Jacobian, if the choice needed it.
 
 
 def choose_algebra(jacobian: Matrix) -> Algebra:
@@ -34,7 +42,11 @@ def choose_algebra(jacobian: Matrix) -> Algebra:
         return Algebra(DenseSystem, as_dense)
     if not sp.issparse(jacobian):
         is_small = min(m, n) <= _FEW_PRODUCTS and max(m, n) * n <= _SMALL_OPERATOR
-        return Algebra(DenseSystem, as_dense) if is_small else Algebra(IterativeSystem, _unchanged)
+        return (
+            Algebra(DenseSystem, _WrittenOut())
+            if is_small
+            else Algebra(IterativeSystem, _unchanged)
+        )
     if max(m, n) * n <= max(_SMALL, 5 * jacobian.nnz):
         return Algebra(DenseSystem, as_dense)
     if n <= _FEW_VARIABLES:
@@ -48,8 +60,21 @@ def choose_algebra(jacobian: Matrix) -> Algebra:
     is_cheap = costs.total <= iterating
     stays_sparse = not costs.is_dense and costs.total < np.inf
     if stays_sparse and (is_cheap or costs.width <= MESH_WIDTH * np.sqrt(n)):
-        return Algebra(SparseSystem, sp.csr_array)
-    return Algebra(IterativeSystem, sp.csr_array)
+        return Algebra(SparseSystem, sp.csr_array, costs)
+    return Algebra(IterativeSystem, sp.csr_array, costs)
+
+
+class _WrittenOut:
+    """Writes an operator out as an array, unless one product shows that the last still stands."""
+
+    def __init__(self) -> None:
+        self._product, self._array = np.empty(0), np.empty(0)
+
+    def __call__(self, operator: Matrix) -> Matrix:
+        last, self._product = self._product, operator @ irregular(operator.shape[1])
+        if not np.array_equal(last, self._product):
+            self._array = as_dense(operator)
+        return self._array
 
 
 def _unchanged(jacobian: Matrix) -> Matrix:

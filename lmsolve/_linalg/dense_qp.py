@@ -9,6 +9,7 @@ from lmsolve._types import Array
 
 # DAQP's flags for a constraint: 1 active, 2 at its lower side, 4 immutable.
 _EQUALITY = np.intc(5)
+_PIVOTS = 10  # For each side. With more, it is cycling.
 _BY_SIGN = np.array([0, 1, 3], dtype=np.intc)
 
 
@@ -36,8 +37,17 @@ def solve_dense_qp(
     sense = (lower == upper) * _EQUALITY
     if warm_multipliers is not None:
         sense |= _BY_SIGN.take(np.sign(warm_multipliers).astype(np.intp), mode="wrap")
+    most = _PIVOTS * (len(lower) + _PIVOTS)
     x, value, flag, info = daqp.solve(
-        hessian, gradient, rows, upper, lower, sense, primal_tol=tolerance, eps_prox=0
+        hessian,
+        gradient,
+        rows,
+        upper,
+        lower,
+        sense,
+        primal_tol=tolerance,
+        eps_prox=0,
+        iter_limit=most,
     )
     if flag != 1 or value != value:
         return None

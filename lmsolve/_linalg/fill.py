@@ -139,7 +139,7 @@ def _sparse(parts: list[Matrix], own_width: float | None) -> Factoring:
     factor = core + BLOCKED * coupling + count * core_solve * (width > 0)
     scalar = core + SCALAR * coupling / 2
     if not width and count and all(map(sp.issparse, long)):  # Only rows that meet are coupled.
-        uses = sum(np.bincount(part.indices, minlength=n) for part in long)
+        uses = np.bincount(sp.vstack(long, format="csr").indices)
         scalar = core + SCALAR * (float(uses @ uses) + count**3 / 3) / 2
     elif stored < 3 * count * width:
         # A minimum-degree order eliminates such rows early, and they fill the rest in.

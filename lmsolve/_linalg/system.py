@@ -25,15 +25,15 @@ class System(ABC):
     def __init__(self, jacobian: Matrix, scale: Array, previous: "System | None" = None) -> None:
         self.jacobian, self.scale = jacobian, scale
         # The pattern seldom changes much from one Jacobian to the next.
-        self._factoring: Factoring | None = previous._factoring if previous else None
+        self.known_factoring: Factoring | None = previous.known_factoring if previous else None
         self._part: System | None = None
         self._last_part: System | None = previous._last_part if previous else None
 
     @property
     def factoring(self) -> Factoring:
         """What factors of H would cost."""
-        self._factoring = self._factoring or factoring(self.jacobian)
-        return self._factoring
+        self.known_factoring = self.known_factoring or factoring(self.jacobian)
+        return self.known_factoring
 
     @cached_property
     def product_seconds(self) -> float:

@@ -85,6 +85,8 @@ class _Endgame:
         gain, self._cost_when_unproved = (last - cost) / self._modeller.level, cost
         if gain > _CLOSING * proof.excess or self._work.stepper.reject() or gain > MOST_EXCESS:
             return None
+        if proof.is_at_rounding:
+            return _proved(proof)
         return Ending(
             Status.STALLED,
             f"Stalled: no step lowers the cost, but x could not be shown to be a minimum. Up to "

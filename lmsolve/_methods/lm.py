@@ -1,4 +1,4 @@
-"""The default method: Levenberg-Marquardt in a trust region, with the set inside the subproblem."""
+"""The default method: Levenberg-Marquardt, with the set inside the subproblem."""
 
 import math
 from typing import NamedTuple

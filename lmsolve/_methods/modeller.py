@@ -67,6 +67,7 @@ class Modeller:
         if not (self._is_unchanged(jacobian) and self._is_current and system):
             self.norms, self._is_current = column_norms(jacobian), True
             system = self._system = self._algebra.system(jacobian, self._scale(), system)
+            system.known_factoring = system.known_factoring or self._algebra.factoring
         negligible = _NEGLIGIBLE * max(ftol, EPS) * self.level
         gradient = here.gradient / system.scale
         return Program(

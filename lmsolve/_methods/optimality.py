@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lmsolve._methods.noise import Noise
 from lmsolve._methods.run import Run
-from lmsolve._programs.certificate import Certifier, tolerance
+from lmsolve._programs.certificate import Certifier, finest_proof, tolerance
 from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import inner
 
@@ -19,6 +19,7 @@ class Proof(NamedTuple):
     is_solved: bool  # No other step of the subproblem does much better.
     is_minimum: bool  # Nor does this one gain much, though it was not damped.
     excess: float  # A bound on what the subproblem offers, as a share of the cost.
+    is_at_rounding: bool = False  # Whether no proof could show much less.
 
 
 class Optimality:
@@ -31,7 +32,9 @@ class Optimality:
         gap = self._certifier.proved(model, step, enough)[0]
         offer = max(gap + step.decrease, 0.0)
         is_minimum = not step.damping and offer <= allowed
-        return Proof(gap <= enough, is_minimum, offer / model.cost if offer else 0.0)
+        share = offer / model.cost if offer else 0.0
+        is_at_rounding = not step.damping and offer <= finest_proof(model, step.x)
+        return Proof(gap <= enough, is_minimum, share, is_at_rounding)
 
     def proof_after(self, last: Program, step: Step, model: Program) -> Proof:
         """Judge the point that a step has reached, by that step's multipliers and the new model."""

@@ -30,5 +30,5 @@ def _algebra(jacobian: Matrix) -> Algebra:
     reader = OperatorReader()
     if (matrix := reader.first(jacobian)) is None:
         return choose_algebra(jacobian)
-    system, stored = choose_algebra(matrix)
-    return Algebra(system, lambda each: stored(reader(each)))
+    algebra = choose_algebra(matrix)
+    return algebra._replace(stored=lambda each: algebra.stored(reader(each)))

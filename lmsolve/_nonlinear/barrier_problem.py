@@ -14,7 +14,9 @@ from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._nonlinear.hessian import SparseDerivatives
 from lmsolve._types import Array, inner
 
-_SWEEPS, _MANY_ROWS = 2, 30
+PROMISED = 1e-10  # Of a row's terms: the error that will do if the steps stall.
+_SWEEPS, _MANY_ROWS = 8, 30
+_MOST_RISE = 1e-3  # The reciprocal of a unit's rise in a sweep. A slope may just be near zero.
 _LEAST_EFFECT = 0.1  # Of a row's largest term, for a move of a variable by its unit.
 
 
@@ -25,6 +27,7 @@ class QuadraticCost(NamedTuple):
     gradient: Array
     core: sp.csr_array
     border: sp.csr_array
+    cost: float = 0.0  # The most by which it can fall, if that is known.
 
     def slope(self, x: Array) -> Array:
         d = x - self.origin
@@ -55,7 +58,7 @@ class BarrierProblem:
         self.constraints, p = constraints, constraints.convex.polyhedron
         self._box, self._linear = p, sp.csr_array(p.rows)
         self._derivatives = SparseDerivatives(constraints, x, values)
-        self.free = np.flatnonzero(p.lb < p.ub)
+        self.free, self.units = np.flatnonzero(p.lb < p.ub), np.zeros(len(x))
         self._place = np.cumsum(p.lb < p.ub) - 1
         self._limits = tuple(side[len(x) :] for side in constraints.all_limits)
         self.slacked = np.flatnonzero(self._limits[0] < self._limits[1])
@@ -80,11 +83,14 @@ class BarrierProblem:
         for _ in range(_SWEEPS):
             weights /= _largest(row, slopes * units[rows.indices] * weights[row], len(weights))
             largest = _largest(rows.indices, slopes * units[rows.indices] * weights[row], len(x))
-            units /= np.minimum(largest / _LEAST_EFFECT, 1.0)
+            if largest.min() > 0.5 * _LEAST_EFFECT:
+                break
+            units /= np.clip(largest / _LEAST_EFFECT, _MOST_RISE, 1.0)
         sizes = np.abs(x[x != 0]) / units[x != 0]
-        self.units = np.minimum(units * (np.median(sizes) if len(sizes) else 1.0), widths)
+        self.units = units * (np.median(sizes) if len(sizes) else 1.0)
         levels = np.append(self._linear @ x, values)
         misses = np.abs(levels - np.clip(levels, *self._limits))
+        self.units = np.minimum(_within_extents(self.units, x, rows, slopes, misses), widths)
         terms = _largest(row, slopes * self.units[rows.indices], len(weights))
         self.weights = 1 / np.maximum(terms, misses)
         self.constraints.use_sizes(_LEAST_EFFECT**2 * self.units)
@@ -116,6 +122,9 @@ class BarrierProblem:
         """Return the rows' term in the gradient, in v."""
         on_x = (multipliers * self.weights) @ self.rows * self.units
         return np.append(on_x[self.free], -multipliers[self.slacked])
+
+    def is_feasible(self, at: BarrierPoint) -> bool:
+        return self.shortfall(at) <= PROMISED
 
     def shortfall(self, at: BarrierPoint) -> float:
         """Return the worst error, as a share of its row's terms."""
@@ -197,6 +206,21 @@ class NewtonStep:
         found = self._solver.solve(right)
         y_move = found[n : n + len(errors)]
         return np.append(found[:n], (y_move[slacked] - dual[n:]) / self._stiffness), y_move
+
+
+def _within_extents(
+    units: Array, x: Array, rows: sp.csr_array, slopes: Array, misses: Array
+) -> Array:
+    """Parts of a problem may be in far other units, which only their own rows' terms show."""
+    row, column = row_of_entries(rows), rows.indices
+    extents = np.bincount(row, slopes * np.abs(x)[column], len(misses)) + misses
+    is_known = (extents[row] > 0) & (slopes > 0)
+    lengths, column = extents[row][is_known] / slopes[is_known], column[is_known]
+    least, most = np.full(len(x), np.inf), np.zeros(len(x))
+    np.minimum.at(least, column, lengths)
+    np.maximum.at(most, column, lengths)
+    least = np.minimum(_LEAST_EFFECT**2 * least, np.abs(x).max())
+    return np.where(most > 0, np.clip(units, least, most / _LEAST_EFFECT), units)
 
 
 def _largest(index: Array, values: Array, count: int) -> Array:

@@ -32,7 +32,7 @@ def compile_constraints(constraints: Any, x: Array, bounds: tuple[Array, Array] 
     with np.errstate(all="ignore"):
         x = within(convex, x)
         found = Constraints(functions, convex, intersect, x)
-        return (LargeRegion if found.are_many else SmallRegion)(found, x)
+        return (LargeRegion if found.are_many or found.is_cornered else SmallRegion)(found, x)
 
 
 class SmallRegion(NonlinearRegion):

@@ -52,11 +52,15 @@ class Constraints:
         self.has_inequalities = np.count_nonzero(self.half_widths) > 0
         self.differences = [each.differences for each in functions if each.differences]
         # An interior-point method suits these, and its sparse factors.
+        is_tall = len(x) > FEW_VARIABLES and len(self.lower) >= _MANY_ROWS
+        self.are_many = convex.is_polyhedral and (is_tall or len(x) > _MOST_DENSE_FACTOR)
         # It also frees a start that is off the set and on bounds, where Newton's steps stay.
-        is_cornered = ((x == p.lb) != (x == p.ub)).any() and self.violation(self.first_values) > 0
-        is_cornered &= np.count_nonzero(self.is_equality) >= _MANY_ROWS // 2
-        is_tall = is_cornered or (len(x) > FEW_VARIABLES and len(self.lower) >= _MANY_ROWS)
-        self.are_many = convex.is_polyhedral and bool(is_tall or len(x) > _MOST_DENSE_FACTOR)
+        self.is_cornered = (
+            convex.is_polyhedral
+            and 2 * np.count_nonzero(self.is_equality) >= _MANY_ROWS
+            and bool(((x == p.lb) != (x == p.ub)).any())
+            and self.violation(self.first_values) > 0
+        )
         self.is_small = len(x) <= _MOST_DENSE and not self.are_many
         self._reach, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
         # The greatest size that each variable has had, or 1 if it has had none.

@@ -6,20 +6,25 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._errors import InfeasibleError
 from lmsolve._geometry.region import RootSearch
 from lmsolve._linalg.matrices import as_dense, scaled
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._linalg.system import System
-from lmsolve._nonlinear.barrier_problem import BarrierPoint, BarrierProblem, QuadraticCost
+from lmsolve._nonlinear.barrier_problem import BarrierProblem, QuadraticCost
 from lmsolve._nonlinear.constraints import Constraints
 from lmsolve._nonlinear.primal_dual import FIRST_BARRIER, FilterMethod, Solution
 from lmsolve._nonlinear.region import NonlinearRegion
-from lmsolve._nonlinear.restoration import Restored
+from lmsolve._nonlinear.restoration import Restored, within
+from lmsolve._nonlinear.stepper import FeasibleSQP
 from lmsolve._programs.program import Dual, Program, Step, Stepper, step_to
-from lmsolve._types import EPS, Array, inner
+from lmsolve._types import EPS, Array, inner, irregular
 
 _FINEST_GAP = 1e-10  # Of the cost that is left.
 _NEAR_BARRIER, _ROUGH = 1e-16, 1e-2  # For a small repair, and the gap of a projection.
+_PROGRESS = 0.01  # Of the violation, which a pass toward feasibility must reach to earn another.
+_SYMMETRY_BREAK, _OFF_A_SADDLE = 1e-6, 1e-2  # Moves, in the variables' units.
+_MOST_FOR_A_SECOND_SEARCH = 300  # Variables. With more, it would keep the user waiting.
 _EXPECTED = 1e-2  # Of the last decrease: the barrier's share in a warm start.
 
 
@@ -28,12 +33,15 @@ class LargeRegion(NonlinearRegion):
         super().__init__(constraints, x)
         self.problem = BarrierProblem(constraints, x, constraints.first_values)
         self._repairs = copy(self.problem)  # It shares the analysis, and has units of its own.
+        self.uses_sqp = False  # The method for small problems, once the other has done its part.
         self.guess: Array | None = None  # The start, if it was outside the set.
 
     def stepper(self, algebra: type[System]) -> Stepper:
-        return InteriorPoint(self)
+        return InteriorPoint(self, FeasibleSQP(self, algebra))
 
     def restored(self, x: Array) -> Array | None:
+        if self.uses_sqp:
+            return super().restored(x)
         if self.contains(x):
             self._noted(Restored(x, self._values(x), self._linear))
             return x
@@ -42,23 +50,32 @@ class LargeRegion(NonlinearRegion):
             return None
         is_far = self._last is None or not self._linear.is_near(x)
         barrier = FIRST_BARRIER if is_far else _NEAR_BARRIER
-        method = FilterMethod(self._repairs, x, values)
-        found: BarrierPoint | Solution | None = method.feasible_point(x, values, barrier)
-        if found is None and is_far:  # The nearest point is dearer, but knows the curvature.
-            metric = sp.diags_array(
-                1 / np.where(self._repairs.units > 0, self._repairs.units, 1) ** 2
-            )
-            distance = QuadraticCost(
-                x, np.zeros(len(x)), sp.csr_array(metric), sp.csr_array((0, len(x)))
-            )
-            found = method.minimise(
-                distance, x, values, math.inf, lambda value: _ROUGH * abs(value)
-            )
-        return self.member(found.x, found.values) if found else None
+        point, violation = (x, values), math.inf
+        # Units that suited a far point do not suit a near one, so each pass takes its own.
+        while (left := self.constraints.violation(point[1])) < _PROGRESS * violation:
+            found = FilterMethod(self._repairs, *point).toward_feasibility(*point, barrier)
+            point, violation = (found.x, found.values), left
+            if self._repairs.is_feasible(found) and (member := self.member(*point)) is not None:
+                return member
+        if not is_far:
+            return None
+        # The nearest point is dearer, but knows the curvature.
+        method, units = FilterMethod(self._repairs, x, values), self._repairs.units
+        metric = sp.diags_array(np.where(units > 0, units, 1) ** -2.0, format="csr")
+        distance = QuadraticCost(x, np.zeros(len(x)), metric, sp.csr_array((0, len(x))))
+        nearest = method.minimise(distance, x, values, math.inf, lambda value: _ROUGH * abs(value))
+        return self.member(nearest.x, nearest.values) if nearest else None
 
     def first_member(self, x: Array, search: RootSearch) -> Array:
+        self.uses_sqp = False
         self.guess, self._last = None if self.contains(x) else self._convex.polyhedron.clip(x), None
-        return super().first_member(x, search)
+        try:
+            return super().first_member(x, search)
+        except InfeasibleError:
+            self.uses_sqp = len(x) <= _MOST_FOR_A_SECOND_SEARCH
+            if not self.uses_sqp or (member := self.restored(within(self._convex, x))) is None:
+                raise
+        return member
 
     def member(self, x: Array, values: Array) -> Array | None:
         """Return x with the rounding of its linear rows repaired, if it is then in the set."""
@@ -75,18 +92,35 @@ class LargeRegion(NonlinearRegion):
         return (self.polyhedron.lb < self.polyhedron.ub) & (self.leverage(x) == 0)
 
     def may_be_saddle(self, x: Array, has_descended: bool, is_held: bool) -> bool:
-        return False  # The inertia of the subproblem's matrix shows that it is none.
+        # The interior-point method sees the curvature, and leaves a saddle by itself.
+        return self.uses_sqp and super().may_be_saddle(x, has_descended, is_held)
 
 
 class InteriorPoint:
-    route = "nonlinear interior point"
+    """Where it fails, the method for small problems takes over, which is slower but surer."""
 
-    def __init__(self, region: LargeRegion) -> None:
-        self._region = region
+    def __init__(self, region: LargeRegion, fallback: Stepper) -> None:
+        self._region, self._fallback = region, fallback
         self._method: FilterMethod | None = None
         self._expected, self._was_rejected = math.inf, False
 
+    @property
+    def route(self) -> str:
+        return "nonlinear interior point" + f", then {self._fallback.route}" * self._region.uses_sqp
+
     def solve(self, program: Program, damping: float) -> Step:
+        step = None if self._region.uses_sqp else self._solved(program, damping)
+        self._region.uses_sqp = step is None or not self._region.constraints.are_many
+        return step or self._fallback.solve(program, damping)
+
+    def reject(self) -> bool:
+        if self._region.uses_sqp:
+            return self._fallback.reject()
+        self._region.uses_sqp = self._was_rejected
+        self._expected, self._was_rejected = math.inf, True
+        return True
+
+    def _solved(self, program: Program, damping: float) -> Step | None:
         region, quadratic = self._region, _quadratic(program, damping)
 
         def enough(value: float) -> float:
@@ -99,25 +133,36 @@ class InteriorPoint:
             starts.insert(0, (program.x, self._expected))
         if region.guess is not None and not damping:
             starts.insert(0, (region.guess, math.inf))
-        region.guess, best = None, step_to(program.x, program, damping)._replace(is_stuck=True)
+        region.guess = None
         for x, expected in starts:
             values = region.constraints.values(x)
             if self._method is None or expected == math.inf:
                 self._method = FilterMethod(region.problem, x, values)
+                values = region.constraints.values(x := self._jittered(x, _SYMMETRY_BREAK))
             found = self._method.minimise(quadratic, x, values, expected, enough)
             if found and region.constraints.patterns_have_grown():
                 found = self._method.minimise(quadratic, found.x, found.values, found.gap, enough)
+            if found and found.may_be_saddle:
+                x = self._jittered(found.x, _OFF_A_SADDLE)
+                values, size = region.constraints.values(x), found.gap + enough(0.0)
+                other = self._method.minimise(quadratic, x, values, size, enough)
+                found = (
+                    other
+                    if other and quadratic.value(other.x) < quadratic.value(found.x)
+                    else found
+                )
             if found and (step := self._step(found, program, damping)):
                 gain = step.decrease - 0.5 * damping * step.length**2
                 if gain >= -2 * (found.gap + enough(0.0)):
                     self._expected = _EXPECTED * abs(gain) + found.gap
                     return step
-        return best._replace(gap=program.cost)
+        return None
 
-    def reject(self) -> bool:
-        was_warm, self._expected = self._expected < math.inf and not self._was_rejected, math.inf
-        self._was_rejected = True
-        return was_warm
+    def _jittered(self, x: Array, share: float) -> Array:
+        """Iterates never leave a line of symmetry, though the minimum may lie off it."""
+        return self._region.polyhedron.clip(
+            x + share * self._region.problem.units * irregular(len(x))
+        )
 
     def _step(self, found: Solution, program: Program, damping: float) -> Step | None:
         if (x := self._region.member(found.x, found.values)) is None:
@@ -147,4 +192,4 @@ def _quadratic(program: Program, damping: float) -> QuadraticCost:
         if border is None
         else scaled(border, np.ones(border.shape[0]), scale)
     )
-    return QuadraticCost(program.x, program.gradient * scale, core, border)
+    return QuadraticCost(program.x, program.gradient * scale, core, border, program.cost)

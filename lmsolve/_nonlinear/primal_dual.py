@@ -4,20 +4,22 @@ Its iterates keep the bounds and need not be feasible, since it calls only the c
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from lmsolve._nonlinear.barrier_problem import (
+    PROMISED,
     BarrierPoint,
     BarrierProblem,
     NewtonStep,
     QuadraticCost,
 )
-from lmsolve._types import EPS, Array, inner
+from lmsolve._types import EPS, TINY, Array, inner
 
-_MOST_ITERATIONS, _MOST_RESTORATION_STEPS, _MOST_RESTORATIONS = 400, 60, 10
+_MOST_ITERATIONS, _MOST_RESTORATION_STEPS, _MOST_RESTORATIONS = 300, 30, 10
 FIRST_BARRIER = 1e-2
 _LEAST_BARRIER = 1e-20
 _CENTRED = 10.0  # Times the barrier parameter: an error at which that is lowered.
@@ -30,8 +32,10 @@ _FIRST_SHIFT, _MOST_SHIFT, _SHIFT_RISE, _SHIFT_FALL = 1e-4, 1e12, 8.0, 1 / 3  # 
 _MARGIN, _ARMIJO = 1e-5, 1e-4  # Of the filter, and of the decrease in the barrier function.
 _SMALL_VIOLATION, _S_PHI, _S_THETA = 1e-4, 2.3, 1.1  # The paper's switch to Armijo's rule.
 _MOST_CORRECTIONS, _SHORTEST = 3, 1e-4  # Second-order corrections, and a share of the step.
-_FEASIBLE, _PROMISED = 1e-13, 1e-10  # Of a row's terms: the aim, and what will do if steps stall.
+_FEASIBLE = 1e-13  # Of a row's terms.
 _NEARLY_FEASIBLE = 1e-7  # A scaled error below which those are worth checking.
+_FLAT_STEPS, _FLAT = 6, 100.0  # So many values within so many wanted gaps end a solve.
+_SADDLE = 1e-3  # A shift that more than a flat direction needed.
 _RESTORED = 0.3  # The share of the errors that a restoration leaves.
 _STALLED, _STALL_STEPS = 0.7, 8  # So many of its steps must bring the errors to this share.
 
@@ -43,6 +47,7 @@ class Solution(NamedTuple):
     bound_forces: Array
     gap: float
     nit: int
+    may_be_saddle: bool
 
 
 class FilterMethod:
@@ -57,14 +62,14 @@ class FilterMethod:
         self._sign = np.repeat([1.0, -1.0], list(map(len, self._sides)))
         self._limit = np.append(lower[self._sides[0]], upper[self._sides[1]])
         self._y, self._z = np.zeros(len(problem.weights)), np.zeros(len(self._index))
-        self._weight = self._shift = 0.0
+        self._weight = self._shift = self._last_shift = 0.0
         self._boost = 1.0
         self._filter: list[tuple[float, float]] = []
 
-    def feasible_point(self, x: Array, values: Array, barrier: float) -> BarrierPoint | None:
-        """Take Newton's steps of least length toward the constraints, and stop on reaching them."""
-        here = self._restored(self._start(x, values, barrier), barrier, 0.0)
-        return here if here and self._problem.shortfall(here) <= _PROMISED else None
+    def toward_feasibility(self, x: Array, values: Array, barrier: float) -> BarrierPoint:
+        """Take Newton's steps of least length toward the constraints, as far as they go."""
+        here = self._restored(self._start(x, values, barrier), barrier, 0.0)[0]
+        return self._on_bounds(here, _NEARLY_FEASIBLE)
 
     def minimise(
         self,
@@ -79,22 +84,29 @@ class FilterMethod:
         `enough` takes the quadratic's value, and returns the gap at which to stop.
         """
         problem, count = self._problem, max(len(self._index), 1)
-        if expected == math.inf or not self._weight:
+        if not (is_warm := expected < math.inf and self._weight > 0):
             self._y[:], self._z[:], self._weight = 0.0, 0.0, self._weight_for(quadratic, x)
-            self._boost = 1.0
+            # A barrier that outweighs the whole cost would send the iterates far afield.
+            wanted = FIRST_BARRIER**2 * len(self._index) / (self._weight * quadratic.cost + TINY)
+            self._boost = min(max(wanted, 1.0), _MOST_BOOST) if quadratic.cost else 1.0
+            self._weight *= self._boost
         weight, given, restorations = self._weight, quadratic, 0
         quadratic, self._filter = given.times(weight), []
         barrier = min(max(weight * expected / count, _LEAST_BARRIER), FIRST_BARRIER)
         here, is_done, last_shortfall = self._start(x, values, barrier), False, math.inf
-        is_centred, is_near = False, True
+        is_centred, is_near, recent = False, True, deque[float](maxlen=_FLAT_STEPS)
         for nit in range(_MOST_ITERATIONS):
             if not problem.linearise(here):
                 return None
             slope, value = self._slope(quadratic, here), quadratic.value(here.x)
             wanted = weight * enough(value / weight)
+            recent.append(value / weight)
+            # Rounding, or the errors of differences, may keep the last digits from settling.
+            is_flat = len(recent) == _FLAT_STEPS and weight * np.ptp(recent) <= _FLAT * wanted
+            is_done |= is_flat and count * barrier <= _FLAT * wanted
             if is_done and np.abs(here.errors).max() < _NEARLY_FEASIBLE:
                 shortfall = problem.shortfall(here)
-                if shortfall <= (_FEASIBLE if shortfall < 0.5 * last_shortfall else _PROMISED):
+                if shortfall <= (_FEASIBLE if shortfall < 0.5 * last_shortfall else PROMISED):
                     return self._solution(here, nit)
                 last_shortfall = shortfall
             least = max(wanted / count, _LEAST_BARRIER) if len(self._index) else math.inf
@@ -112,13 +124,15 @@ class FilterMethod:
             newton = self._newton(here, quadratic, slope, barrier)
             there = newton and self._line_search(here, quadratic, newton, barrier)
             if newton and there:
-                is_done = newton.decrement <= wanted and barrier <= least
+                # The first step knows no multipliers, and so no curvature.
+                is_done = newton.decrement <= wanted and barrier <= least and (nit > 0 or is_warm)
                 # The errors of differences put a floor under the gradient, but not under this.
                 is_centred = newton.decrement <= _CENTRED * barrier
                 is_near = newton.decrement <= count * barrier
             elif (restorations := restorations + 1) <= _MOST_RESTORATIONS:
                 target = _RESTORED * float(np.abs(here.errors).sum())
-                there, is_done, self._y[:] = self._restored(here, barrier, target), False, 0.0
+                there, is_restored = self._restored(here, barrier, target)
+                there, is_done, self._y[:] = there if is_restored else None, False, 0.0
             if not there:
                 return None
             here = there
@@ -190,7 +204,7 @@ class FilterMethod:
             corner, on_slacks = np.full(len(y), -slack), stiffness[n:] + shift + EPS
             corner[problem.slacked] -= 1 / on_slacks
             if solver.factor(np.concatenate([stiffness[:n] + shift, corner, np.zeros(long)])):
-                self._shift = shift or self._shift
+                self._shift, self._last_shift = shift or self._shift, shift
                 return NewtonStep(problem, solver, here, slope, y, on_slacks, long)
             shift = _SHIFT_RISE * shift or _SHIFT_FALL * self._shift or _FIRST_SHIFT
         return None
@@ -259,17 +273,19 @@ class FilterMethod:
         self._y = self._y + y_move
         return there
 
-    def _restored(self, here: BarrierPoint, barrier: float, target: float) -> BarrierPoint | None:
-        """Lower the errors to the target, or to rounding, by Levenberg-Marquardt steps."""
+    def _restored(
+        self, here: BarrierPoint, barrier: float, target: float
+    ) -> tuple[BarrierPoint, bool]:
+        """Lower the errors to the target, or to rounding, by damped steps; say if they are."""
         problem, slack, sizes = self._problem, 0.0, [inner(here.errors, here.errors)]
         for _ in range(_MOST_RESTORATION_STEPS):
             if not problem.linearise(here):
-                return None
+                break
             errors = np.abs(here.errors)
             if errors.max() < _NEARLY_FEASIBLE and problem.shortfall(here) <= _FEASIBLE:
-                return here
+                return here, True
             if len(sizes) > 1 and errors.sum() <= target:
-                return here
+                return here, True
             if len(sizes) > _STALL_STEPS and sizes[-1] > _STALLED**2 * sizes[-1 - _STALL_STEPS]:
                 break
             # The barrier must fade with the errors, or it would keep the steps long.
@@ -278,7 +294,7 @@ class FilterMethod:
             there = None
             while there is None and slack < _MOST_SHIFT:
                 if not (newton := self._newton(here, None, np.zeros(len(here.v)), faint, slack)):
-                    return None
+                    return here, False
                 longest = self._longest(gaps, self._sign * newton.move[self._index], 1.0)
                 for share in longest * 0.5 ** np.arange(4):
                     trial = problem.trial(here.v + share * newton.move)
@@ -287,13 +303,22 @@ class FilterMethod:
                         there = trial
                         break
                 if there is None and errors.max() < _NEARLY_FEASIBLE:
-                    return here
+                    return here, True
                 is_good = there is not None and share > 0.2
                 slack = 0.01 * slack if is_good else max(100 * slack, 1e-8)
             if there is None:
                 break
             here, sizes = there, [*sizes, size]
-        return None
+        return here, False
+
+    def _on_bounds(self, here: BarrierPoint, near: Array | float) -> BarrierPoint:
+        """Put the variables that are so near to bounds exactly there, if the rows allow it."""
+        problem, v = self._problem, here.v.copy()
+        if not (is_held := (self._gaps(v) < near) & (self._index < len(problem.free))).any():
+            return here
+        v[self._index[is_held]] = self._limit[is_held] - _PUSH * self._sign[is_held]
+        held = problem.trial(v)
+        return held if problem.shortfall(held) <= 10 * _FEASIBLE else here
 
     def _solution(self, here: BarrierPoint, nit: int) -> Solution:
         problem, n = self._problem, len(self._problem.free)
@@ -303,4 +328,6 @@ class FilterMethod:
             -self._gathered(self._sign * self._z)[:n] / problem.units[problem.free]
         )
         gap = inner(self._gaps(here.v), self._z) / self._weight
-        return Solution(here.x, here.values, normal, forces / self._weight, gap, nit)
+        is_concave = self._last_shift > _SADDLE
+        here = self._on_bounds(here, np.minimum(self._z, _NEARLY_FEASIBLE))
+        return Solution(here.x, here.values, normal, forces / self._weight, gap, nit, is_concave)

@@ -44,7 +44,9 @@ class NonlinearRegion(Region):
 
     @property
     def route(self) -> str:
-        return f"Newton: smooth constraints, within {self._convex.route}"
+        is_found = any(each.sparsity for each in self.constraints.functions)
+        found = " with sparsity found by probing" * is_found
+        return f"Newton: smooth constraints{found}, within {self._convex.route}"
 
     @property
     def has_cheap_projection(self) -> bool:

@@ -14,7 +14,7 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._linalg.saddle import SaddleSolve, SaddleSolver
 from lmsolve._programs.budget import Budget
-from lmsolve._programs.exchange import Exchange, Settled
+from lmsolve._programs.exchange import EFFORT, Exchange, Settled
 from lmsolve._programs.free import is_sparse_and_curved
 from lmsolve._programs.interior_point import CentralPath, Interior
 from lmsolve._programs.method import Method, Survey
@@ -23,6 +23,7 @@ from lmsolve._programs.sides import Frame, Sides
 from lmsolve._types import Array
 
 _FACTORS, _FACTORS_WITH_ROWS = 12, 30  # In a solve from cold.
+_GUESS_EFFORT = 4.0  # Factorisations, for a face that no earlier step has shown.
 _SOLVES, _PASSES = 5, 250  # For each factor.
 
 
@@ -57,6 +58,7 @@ class BlockActiveSet(Method):
         sides = self._frame.sides(program, 1e-3 * np.abs(program.gradient).max())
         self._saddle.load(*program.system.parts, sides.rows)
         exchange, nit, gap = Exchange(program, damping, sides, self._saddle), 0, 0.0
+        effort = _GUESS_EFFORT if self._active is None else EFFORT
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
         elif self._active is None and program.is_curved and not sides.rows.shape[0]:
@@ -66,7 +68,9 @@ class BlockActiveSet(Method):
         may_reuse = damping == 0 and program.accuracy < 1e-3 and not sides.rows.shape[0]
         stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None
         found = (
-            None if self._active is None else exchange.settle(self._active, 0 * program.x, stale)
+            None
+            if self._active is None
+            else exchange.settle(self._active, 0 * program.x, stale, effort)
         )
         if found is None:
             found, nit, gap = self._from_interior(program, damping, sides, exchange)

@@ -20,7 +20,7 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.saddle import SaddleSolver
 from lmsolve._linalg.system import System, refined
 from lmsolve._programs.program import Dual, Program, Step
-from lmsolve._types import TINY, Array, inner
+from lmsolve._types import EPS, TINY, Array, inner
 
 MOST_EXCESS = 5e-6  # The share of the cost that a success may leave, unless `ftol` is looser.
 # Points of the set are kept inside it by margins, and hold its equalities only so closely.
@@ -31,6 +31,7 @@ _EXACT_FIT = 1e-10  # Of x: residuals that such a change could account for are a
 _MOST_EFFECT, _LEAST_SHARE = 1e4, 1e-3
 _RESIDUAL_WIDTHS = 5.0  # Where x is small, the box spans moves of so many times the residuals.
 _PROJECTED_WIDTHS = 1.0, 1e3  # From farther out, a projection shows more of the set's curvature.
+_ROUNDINGS = 2.0
 _SHIFT = 0.1  # Of the curvature below which a correction costs more than it saves.
 
 
@@ -42,9 +43,18 @@ def tolerance(program: Program, step: Step) -> float:
 
 def rounding_floor(program: Program, x: Array, cost: float) -> float:
     """Return the change in this cost that the margins of a point of the set can amount to."""
-    terms = _norm(program.system.scale * x)
-    terms = min(terms, max(_MOST_EFFECT * program.first_misfit, _LEAST_SHARE * terms))
+    terms = _terms(program, x)
     return _MARGIN * terms * math.sqrt(2 * cost) + 0.5 * (_EXACT_FIT * terms) ** 2
+
+
+def finest_proof(program: Program, x: Array) -> float:
+    """Return the gap that the rounding of a normal leaves, where J is flat across the whole box."""
+    return _ROUNDINGS * EPS * _terms(program, x) ** 2
+
+
+def _terms(program: Program, x: Array) -> float:
+    terms = _norm(program.system.scale * x)
+    return min(terms, max(_MOST_EFFECT * program.first_misfit, _LEAST_SHARE * terms))
 
 
 class Certifier:

@@ -1,6 +1,7 @@
 """The one place that chooses among the methods: the cheapest by its estimate goes first."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lmsolve._errors import BackendError, InfeasibleError, TooLargeError
@@ -17,7 +18,6 @@ from lmsolve._programs.projected_gradient import ProjectedGradient
 from lmsolve._programs.quasi_newton import ProjectedQuasiNewton
 from lmsolve._programs.sparse_interior_point import SparseInteriorPoint
 from lmsolve._programs.splitting import MatrixFreeSplitting, Splitting
-from lmsolve._programs.vertices import Vertices
 from lmsolve._programs.working_set import WorkingSet
 
 METHODS: tuple[type[Method], ...] = (
@@ -27,7 +27,6 @@ METHODS: tuple[type[Method], ...] = (
     ProjectedQuasiNewton,
     BlockActiveSet,
     SparseInteriorPoint,
-    Vertices,
     Splitting,
     MatrixFreeSplitting,
     ProjectedGradient,
@@ -52,9 +51,9 @@ class _Contender:
 class Minimiser:
     """Solves the programs on one set, be they steps or projections."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, methods: Sequence[type[Method]] | None = None) -> None:
         self._region, self._free = region, FreeTry(region)
-        self._unasked = list(METHODS)
+        self._unasked = list(methods or METHODS)
         self._ranking: list[_Contender] = []
         self._used: list[Method] = []
         self._certifier = Certifier(region)
@@ -72,7 +71,9 @@ class Minimiser:
             if program.is_correction and is_sparse_and_curved(program):
                 return step_to(program.x, program, damping)
             free = math.inf
-        if not self._ranking:
+        if not self._ranking and len(self._unasked) == 1:  # There is nothing to choose.
+            self._ranking = [_Contender(self._unasked.pop(), 0.0)]
+        elif not self._ranking:
             self._rank(program, _QUICK)
         failed: list[_Contender] = []
         best: Step | None = None  # A projection that could not be certified.

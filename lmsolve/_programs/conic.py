@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._conic.barrier_path import BarrierPath, is_affordable
+from lmsolve._conic.projection import ConicProjector
+from lmsolve._conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.barrier_path import BarrierPath, is_affordable
-from lmsolve._geometry.conic.projection import ConicProjector
-from lmsolve._geometry.conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.cost import BLOCKED, SCALAR

@@ -11,7 +11,7 @@ from lmsolve._programs.program import Program
 from lmsolve._programs.sides import Sides
 from lmsolve._types import EPS, Array
 
-_EFFORT = 10.0  # Factorisations of the whole, which an interior-point solve would also take.
+EFFORT = 10.0  # Factorisations of the whole, which an interior-point solve would also take.
 
 
 class Settled(NamedTuple):
@@ -32,7 +32,7 @@ class Exchange:
         self.nit = 0
 
     def settle(
-        self, active: Array, start: Array, stale: SaddleSolve | None = None
+        self, active: Array, start: Array, stale: SaddleSolve | None = None, most: float = EFFORT
     ) -> Settled | None:
         """Return the solution, unless it is too far from this guess; `start` is a feasible step.
 
@@ -41,7 +41,7 @@ class Exchange:
         active = np.where(self._is_equality, 1.0, active)
         inside = self._values(start).clip(self._sides.lower, self._sides.upper)
         fewest, is_wary, effort = np.inf, False, 0.0
-        while effort < _EFFORT:
+        while effort < most:
             self.nit, effort = self.nit + 1, effort + self._effort(active)
             face, stale = _EqualityProgram(*self._subproblem, active, stale), None
             values, beyond, strain = self._faults(*face.solution, active)

@@ -14,6 +14,7 @@ from lmsolve._programs.program import LIGHT_DAMPING, Dual, Program, Step, step_t
 from lmsolve._types import EPS, Array
 
 _KEPT_SHARE = 0.9  # Of the free step's decrease, which its projection must keep.
+_HOPEFUL_SHARE = 0.99  # If it keeps less, the set will hold the next step back.
 _FEW_VARIABLES = 200  # With so few, an exact polyhedral step costs little more than a projection.
 # A square system is likely to have its root in the set, which iterations reach only slowly.
 _EQUATION_SHARE = 0.05
@@ -84,6 +85,9 @@ class FreeTry:
         loss = gain(free) - gain(step)
         rounding = 100 * EPS * np.linalg.norm(program.system.scale * step.x)
         if loss <= (1 - _KEPT_SHARE) * gain(free) or np.linalg.norm(step.p - free.p) <= rounding:
+            self._is_hopeful = (
+                loss <= (1 - _HOPEFUL_SHARE) * gain(free) or loss <= program.negligible
+            )
             return step._replace(gap=max(loss, 0.0), dual=free.dual)
         return None
 

@@ -15,10 +15,6 @@ _ROUNDINGS = 100  # Of x, which a repair may cost however near v is.
 _FULL_ACCURACY = 1e-11  # Of a projection's gap, beside its distance times the point's size.
 
 
-def is_enough(step: Step, program: Program) -> bool:
-    return step.gap <= max(program.accuracy * gain(step), program.negligible, step.resolution)
-
-
 def gain(step: Step) -> float:
     """Return the decrease of the damped model."""
     return step.decrease - 0.5 * step.damping * step.length**2

@@ -13,6 +13,7 @@ from lmsolve._geometry.polyhedral.cut_box import CutBoxes
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._programs.budget import Budget
 from lmsolve._programs.gaps import with_gap
 from lmsolve._programs.limited_memory import InverseHessian
@@ -21,7 +22,7 @@ from lmsolve._programs.program import Dual, Program, Step, step_to
 from lmsolve._types import EPS, TINY, Array, inner
 
 _HOPED_ITERATIONS = 20  # Enough for a well-conditioned problem; `Budget` sees to the others.
-_COLLINEAR_ITERATIONS = 100
+_SLOW_ITERATIONS = 100
 _MOST_ITERATIONS = 10_000
 _PASSES = 45  # Over x, in an iteration.
 _RECOVERY = 3  # Iterations, at the least, from one move that loses to the next.
@@ -42,7 +43,9 @@ class ProjectedQuasiNewton(Method):
             return math.inf
         if not region.polyhedron.has_disjoint_rows:
             return math.inf
-        count = _COLLINEAR_ITERATIONS if survey.has_collinear_columns else _HOPED_ITERATIONS
+        # A band or a mesh is ill-conditioned as a rule, as collinear columns are.
+        is_slow = survey.has_collinear_columns or isinstance(survey.system, SparseSystem)
+        count = _SLOW_ITERATIONS if is_slow and not survey.is_diagonal else _HOPED_ITERATIONS
         return INEXACT_HANDICAP + count * _iteration_seconds(survey.program)
 
     def __init__(self, region: Region) -> None:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmsolve._conic.forms import from_polyhedron, intersect, linear_part
 from lmsolve._geometry.block import Block, merged
-from lmsolve._geometry.conic.forms import from_polyhedron, intersect, linear_part
-from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.gather import PolyhedronBuilder, enclosure
 from lmsolve._geometry.polyhedron import Polyhedron, whole_space
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.symmetry import with_symmetry_absorbed, with_trace_absorbed
 from lmsolve._geometry.whole import whole_block
 from lmsolve._regions.conditional_gradient import LinearOracleRegion
+from lmsolve._regions.conic import ConicRegion
 from lmsolve._regions.dykstra import DykstraRegion
 from lmsolve._regions.intersection import IntersectionRegion
 from lmsolve._regions.oracle import OracleRegion

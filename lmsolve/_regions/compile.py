@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from lmsolve._conic.forms import as_polyhedron
 from lmsolve._geometry.block import Block
-from lmsolve._geometry.conic.forms import as_polyhedron
 from lmsolve._geometry.gather import PolyhedronBuilder, fitted
 from lmsolve._geometry.polyhedron import box, whole_space
 from lmsolve._geometry.region import Region

@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._conic.forms import from_polyhedron, intersect
+from lmsolve._conic.lifted import LiftedSet
 from lmsolve._geometry.block import Block, blocks_of
-from lmsolve._geometry.conic.forms import from_polyhedron, intersect
-from lmsolve._geometry.conic.lifted import LiftedSet
-from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.gather import bounding_box, enclosure
 from lmsolve._geometry.inward import moved_inside, stencil_inside
@@ -19,6 +18,7 @@ from lmsolve._geometry.region import Projection, RootSearch, Stencil, finite
 from lmsolve._geometry.whole import whole_block
 from lmsolve._linalg.cost import pass_seconds
 from lmsolve._regions.closed_forms import closed_form
+from lmsolve._regions.conic import ConicRegion
 from lmsolve._regions.interior import interior_point
 from lmsolve._regions.nearest import NearestPoint
 from lmsolve._regions.polyhedral import PolyhedralRegion
@@ -114,9 +114,9 @@ class IntersectionRegion(ConicRegion):
             return self.projected(v)
         return self.settle(v)
 
-    def lifted_near(self, x: Array) -> LiftedSet:
-        if len(x) > FEW_VARIABLES and not self._is_flat:  # It is quicker than Clarabel's search.
-            self._interior_near(x)
+    def lifted(self, member: Array | None = None) -> LiftedSet:
+        if member is not None and self._n > FEW_VARIABLES and not self._is_flat:
+            self._interior_near(member)  # It is quicker than Clarabel's search.
         return self.lifted_set
 
     def _holds(self, x: Array) -> bool:

@@ -1,6 +1,7 @@
 """Projection as a program whose Hessian is the identity."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from lmsolve._linalg.dense import DenseSystem
 from lmsolve._linalg.sparse import SparseSystem
 from lmsolve._linalg.system import System
 from lmsolve._programs.choice import Minimiser, is_certified
+from lmsolve._programs.method import Method
 from lmsolve._programs.program import Program
 from lmsolve._types import Array
 
@@ -25,8 +27,10 @@ def identity_program(v: Array, system: System | None = None) -> Program:
 
 
 class NearestPoint:
-    def __init__(self, region: Region, maxiter: int | None) -> None:
-        self._minimiser, self._maxiter = Minimiser(region), maxiter
+    def __init__(
+        self, region: Region, maxiter: int | None, methods: Sequence[type[Method]] | None = None
+    ) -> None:
+        self._minimiser, self._maxiter = Minimiser(region, methods), maxiter
         n = len(region.polyhedron.lb)
         is_dense = region.is_polyhedral and isinstance(region.polyhedron.rows, np.ndarray)
         self._system: System = identity_program(np.zeros(n)).system

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from lmsolve._conic.forms import from_polyhedron
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.block import Block, blocks_of
-from lmsolve._geometry.conic.forms import from_polyhedron
-from lmsolve._geometry.conic.region import ConicRegion
 from lmsolve._geometry.polyhedral import local, probes
 from lmsolve._geometry.polyhedral.cut_box import CutBoxes
 from lmsolve._geometry.polyhedral.feasibility import Feasibility, held_and_corrected
@@ -19,6 +18,7 @@ from lmsolve._geometry.polyhedral.layout import Layout
 from lmsolve._geometry.polyhedral.margins import SPARE
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Region, RootSearch, Stencil, common_weight
+from lmsolve._regions.conic import ConicRegion
 from lmsolve._regions.nearest import NearestPoint
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import EQUALITY_PROMISE, FEW_VARIABLES, Array

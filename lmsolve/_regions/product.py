@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from lmsolve._conic.forms import intersect
 from lmsolve._geometry.block import Block
-from lmsolve._geometry.conic.forms import intersect
 from lmsolve._geometry.gather import PolyhedronBuilder
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Region, Stencil

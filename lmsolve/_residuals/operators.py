@@ -11,7 +11,7 @@ from lmsolve._residuals.grouping import ColumnGroups
 from lmsolve._residuals.pattern_search import find_pattern
 from lmsolve._types import FEW_VARIABLES, Array, Matrix, irregular
 
-_MOST_VARIABLES = 20_000  # Beyond these, an operator was given to save memory.
+_MOST_VARIABLES = 5000  # Beyond these, an operator was given to save memory.
 _SHORT = 30  # Entries of a row or a column. More would take more products than most solves.
 _ROUNDING = 1e-13  # Of a row's terms.
 
@@ -60,7 +60,7 @@ class OperatorReader:
         products = [operator.matvec(1.0 * (groups.of_column == k)) for k in range(groups.count)]
         matrix = groups.matrix(groups.entries(np.array(products, dtype=float)))
         if len(self._dense_rows):
-            rows = sp.csr_array([operator.rmatvec(_unit(m, i)) for i in self._dense_rows])
+            rows = sp.csr_array([operator.rmatvec(_unit(m, i)) for i in self._dense_rows.tolist()])
             matrix = sp.csr_array(
                 matrix + sp.eye_array(m, format="csc")[:, self._dense_rows] @ rows
             )

@@ -11,8 +11,8 @@ from lmsolve._shapes.diamond_ball import DiamondBall
 from lmsolve._shapes.shape import Shape
 from lmsolve._types import EPS, Array
 
+_WIDENING, _MOST_CYCLES = 4, 6
 _PASSES = 60  # Over z, in a projection whose jumps are nearly those of the last.
-_BOLD_EXCHANGES = 60  # After so many, only one jump changes at a time, which cannot cycle.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def _piecewise_constant(v: Array, budget: float, signs: Array) -> Array:
     v = v - mean
     sums = np.concatenate([[0.0], v.cumsum()])
     rounding, is_end = 2 * EPS * np.abs(v).sum(), np.arange(n + 1) % n == 0
-    for count in range(_BOLD_EXCHANGES + 20 * n):
+    seen, is_bold, cycles = set[int](), True, 0
+    for _ in range(20 * n):
         ends = np.flatnonzero((signs != 0) | is_end)
         own, lengths = signs[ends], ends[1:] - ends[:-1]
         means, turns = np.add.reduceat(v, ends[:-1]) / lengths, own[:-1] - own[1:]
@@ -67,7 +68,11 @@ def _piecewise_constant(v: Array, budget: float, signs: Array) -> Array:
         levels = means - multiplier * pulls
         x = np.repeat(levels, lengths)
         wrong = ends[1:-1][(levels[1:] - levels[:-1]) * own[1:-1] < -4 * rounding / n]
-        is_bold = count < _BOLD_EXCHANGES
+        # Rounding is the usual cause of a cycle. Failing that, one change at a time cannot cycle.
+        if (mark := hash(signs.tobytes())) in seen and is_bold:
+            cycles, rounding, seen = cycles + 1, _WIDENING * rounding, set()
+        is_bold = cycles < _MOST_CYCLES
+        seen.add(mark)
         if len(wrong) and is_bold:
             signs[wrong] = 0.0
             continue

@@ -72,23 +72,25 @@ def solve_constrained(
     jac : {"2-point", "3-point", "cs"}, callable or True
         A function returns the (m, n) Jacobian as an array, a sparse array or a `LinearOperator`;
         at a kink, that of either side will do. With True, `fun` returns ``(residuals, Jacobian)``.
-        Under equality constraints, differences give the Jacobian along the equalities only.
+        Under equality constraints, rely on differences only along the equalities. With over 100
+        variables, the Jacobian's pattern is found by probing.
     bounds : (lb, ub), scipy.optimize.Bounds, or a (low, high) pair for each variable
         Equal bounds fix a variable. In a pair, None means no limit; two pairs without a None are
         read as (lb, ub).
     method : {"lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"}
-        The first three all run Levenberg-Marquardt in a trust region. With "trf", as in SciPy,
+        The first three all run the same Levenberg-Marquardt method. With "trf", as in SciPy,
         `fun` is not called on a bound that `x0` is not on. The last two are de Oliveira and
         Oliveira's local methods for equations, with inexact and with exact projections.
     ftol : float or None
-        Stop when the undamped step promises at most ``ftol * cost``.
+        Stop when the undamped step promises at most ``ftol * cost``. With over 100 variables, a
+        lightly damped step may meet an `ftol` of 1e-8 or looser.
     xtol : float or None
         Stop when the undamped step changes no variable by more than `xtol` of its size.
     gtol : float or None
         Stop when, with the constraints' forces taken out, the cosine between the residuals and
         each column of the Jacobian is at most `gtol`.
     x_scale : array_like, "jac" or None
-        The typical size of each variable, for the trust region. By default it follows the Jacobian.
+        The typical size of each variable, for the damping. By default it follows the Jacobian.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
         The function rho. A callable takes ``z = f**2`` and returns rho and its first two
         derivatives, with shape (3, m).
@@ -99,8 +101,8 @@ def solve_constrained(
     tr_solver, tr_options
         Checked as in SciPy. The algebra follows the Jacobian's size, storage and fill.
     jac_sparsity : array_like, sparse array or None
-        The Jacobian's pattern, so that columns can be probed in groups. Such probes may leave
-        the equalities.
+        The Jacobian's pattern, in place of the search for it. On a polyhedral set, its grouped
+        probes may leave the equalities.
     max_nfev : int or None
         The budget of calls of `fun`, not counting difference probes. The default is
         ``2000 + 100 * min(n, 100)``.

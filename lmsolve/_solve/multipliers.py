@@ -80,10 +80,10 @@ def _rows_of(p: Polyhedron, x: Array) -> list[_RowSlacks]:
 
 def _is_unprobed(run: Run, rows: sp.csr_array, sizes: Array) -> Array:
     """Return the rows that no probe inside the set changes, so that their slopes are unknown."""
-    if run.objective.differences is None:
-        return np.zeros(rows.shape[0], dtype=bool)
     box, steps = run.region.polyhedron, math.sqrt(EPS) * sizes
-    # Grouped probes, which give a sparse Jacobian, leave the equalities.
+    if run.objective.differences is None:  # The constraints may still have been differenced.
+        return (abs(rows) @ (box.lb < box.ub) == 0) & (run.region.normal_error > 0)
+    # Grouped probes, which give a sparse Jacobian, also tell the slopes across the equalities.
     if run.region.is_box or sp.issparse(run.best.jacobian):
         return abs(rows) @ (box.lb < box.ub) == 0
     offsets = run.region.stencil(run.best.x, steps).offsets

@@ -12,8 +12,8 @@ from scipy.special import entr
 
 import lmsolve as lm
 from benchmarks import workloads
-from lmsolve._geometry.conic import program
-from lmsolve._geometry.conic.barrier_path import BarrierPath
+from lmsolve._conic import program
+from lmsolve._conic.barrier_path import BarrierPath
 from lmsolve._linalg.dense import DenseSystem
 from lmsolve._programs.certificate import Certifier
 from lmsolve._programs.choice import Minimiser

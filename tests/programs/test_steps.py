@@ -1,14 +1,16 @@
 """Each step strategy on a polyhedron, through linear fits that have an independent answer."""
 
 import tracemalloc
+from functools import partial
 from itertools import pairwise, product
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.fft import dct, idct
 from scipy.optimize import lsq_linear, nnls
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lmsolve as lm
 from benchmarks import workloads
@@ -69,12 +71,36 @@ def test_an_operator_gives_the_answer_of_its_matrix(name, rng):
     n = 3000
     matrix = sp.diags_array([0.2, 1.0, 0.3], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     target, declared = rng.standard_normal(n), SETS[name][0]
-    by_products = linear_fit(matrix, target, declared, aslinearoperator)
+    # A rotation of the residuals changes no answer, and hides the sparsity.
+    rotation = LinearOperator((n, n), partial(dct, norm="ortho"), partial(idct, norm="ortho"))
+    by_products = linear_fit(rotation @ aslinearoperator(matrix), rotation @ target, declared)
     by_factors = linear_fit(matrix, target, declared)
     assert "matrix-free" in by_products.route
     assert "sparse" in by_factors.route
     assert by_products.success
     np.testing.assert_allclose(by_products.x, by_factors.x, atol=1e-5)
+    as_read = linear_fit(matrix, target, declared, aslinearoperator)
+    assert "sparse" in as_read.route
+    assert isinstance(as_read.jac, LinearOperator)
+    np.testing.assert_allclose(as_read.x, by_factors.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("reach", [1, 150], ids=["a neighbour", "all"])
+def test_an_operator_whose_pattern_grows_is_read_again(reach, rng):
+    n = 150
+    coupling = sp.csr_array(np.triu(np.tril(rng.random((n, n)), reach), 1) / (2 * reach))
+    truth = rng.uniform(1, 2, n)
+
+    def model(x):
+        return np.r_[x + coupling @ np.maximum(x, 0) ** 2, x.sum()]
+
+    def jac(x):
+        slopes = sp.eye_array(n) + coupling @ sp.diags_array(2 * np.maximum(x, 0))
+        return aslinearoperator(sp.vstack([slopes, np.ones((1, n))]))
+
+    result = lm.solve_constrained(lambda x: model(x) - model(truth), -np.ones(n), jac)
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -12,10 +12,10 @@ from scipy.optimize import brentq
 from scipy.special import entr, logsumexp, softmax, wrightomega
 
 from lmsolve import PSD, Ball, Box, Projector, SecondOrderCone, Simplex, project, solve_constrained
+from lmsolve._conic import program
+from lmsolve._conic.cones import Cones
+from lmsolve._conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic import program
-from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.quadratic import Quadratic, QuadraticMinimiser
 from lmsolve._regions.compile import compile_region
 from lmsolve._shapes.conic_form import Cone
 

@@ -69,13 +69,17 @@ def test_bounds_and_equalities(seed):
 
 
 def test_differences_cannot_tell_an_equality_or_a_fixed_variable():
-    limits = [{"type": "eq", "fun": lambda x: x @ x - 1}, lm.Linear(ROWS, ub=[0.2, 9])]
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x}
+    limits = [sphere, lm.Linear(ROWS, ub=[0.2, 9])]
     bounds = [-9, -9, -9, 0.1], [9, 9, 9, 0.1]
     exact, rough = (solve(limits, jac, bounds=bounds) for jac in (lambda x: np.eye(4), "2-point"))
     assert np.isfinite(np.concatenate(exact.multipliers)).all()
     np.testing.assert_array_equal(rough.multipliers[0], [np.nan])
     np.testing.assert_allclose(rough.multipliers[1], exact.multipliers[1], rtol=1e-4)
     np.testing.assert_array_equal(rough.multipliers[2], [0, 0, 0, np.nan])
+    del sphere["jac"]
+    partly = solve(limits, lambda x: np.eye(4), bounds=bounds)
+    np.testing.assert_array_equal(partly.multipliers[2], [0, 0, 0, np.nan])
 
 
 def test_the_list_follows_the_items():

@@ -8,8 +8,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._conic.cones import Cones
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.cones import Cones
 from lmsolve._memory import require
 from lmsolve._types import Array
 

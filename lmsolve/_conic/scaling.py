@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._geometry.conic.balance import Balance, by_block, natural_fit, with_constants
-from lmsolve._geometry.conic.cones import Cones, in_order
-from lmsolve._geometry.conic.forms import linear_part
-from lmsolve._geometry.conic.program import ConicProgram
+from lmsolve._conic.balance import Balance, by_block, natural_fit, with_constants
+from lmsolve._conic.cones import Cones, in_order
+from lmsolve._conic.forms import linear_part
+from lmsolve._conic.program import ConicProgram
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array

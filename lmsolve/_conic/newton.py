@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._conic.cones import Cones
+from lmsolve._conic.curved import FREE, Smooth, TriangleCone, norms, ratio
+from lmsolve._conic.program import ConicProgram, PrimalDual
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import FREE, Smooth, TriangleCone, norms, ratio
-from lmsolve._geometry.conic.program import ConicProgram, PrimalDual
 from lmsolve._linalg.factors import ldl
 from lmsolve._types import EPS, TINY, Array
 

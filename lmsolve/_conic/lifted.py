@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lmsolve._conic.auxiliaries import Auxiliaries
+from lmsolve._conic.interior import deepest
+from lmsolve._conic.scaling import ConicSystem
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.conic.auxiliaries import Auxiliaries
-from lmsolve._geometry.conic.interior import deepest
-from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._geometry.equalities import Equalities
 from lmsolve._geometry.polyhedral.feasibility import Feasibility
 from lmsolve._geometry.polyhedral.margins import EQUALITY_TOLERANCE

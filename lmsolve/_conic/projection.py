@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmsolve._conic.forms import without_rows
+from lmsolve._conic.lifted import LiftedSet
+from lmsolve._conic.newton import NewtonPolish
+from lmsolve._conic.program import ClarabelRun, PrimalDual, diagonal_matrix
+from lmsolve._conic.scaling import ConicSystem, ScaledProgram
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.forms import without_rows
-from lmsolve._geometry.conic.lifted import LiftedSet
-from lmsolve._geometry.conic.newton import NewtonPolish
-from lmsolve._geometry.conic.program import ClarabelRun, PrimalDual, diagonal_matrix
-from lmsolve._geometry.conic.scaling import ConicSystem, ScaledProgram
 from lmsolve._geometry.region import Projection
 from lmsolve._types import TINY, Array
 

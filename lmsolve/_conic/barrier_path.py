@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from lmsolve._geometry.conic import barrier
-from lmsolve._geometry.conic.lifted import LiftedSet
+from lmsolve._conic import barrier
+from lmsolve._conic.lifted import LiftedSet
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._types import TINY, Array
 

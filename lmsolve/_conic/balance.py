@@ -4,9 +4,9 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import TriangleCone
-from lmsolve._geometry.conic.forms import by_rows
+from lmsolve._conic.cones import Cones
+from lmsolve._conic.curved import TriangleCone
+from lmsolve._conic.forms import by_rows
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 

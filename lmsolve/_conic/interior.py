@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmsolve._conic.curved import Exponential, TriangleCone
+from lmsolve._conic.forms import EMPTY, by_rows, without_constant_rows
+from lmsolve._conic.newton import NewtonPolish
+from lmsolve._conic.program import ConicProgram, PrimalDual, diagonal_matrix
+from lmsolve._conic.scaling import ConicSystem
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.conic.curved import Exponential, TriangleCone
-from lmsolve._geometry.conic.forms import EMPTY, by_rows, without_constant_rows
-from lmsolve._geometry.conic.newton import NewtonPolish
-from lmsolve._geometry.conic.program import ConicProgram, PrimalDual, diagonal_matrix
-from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import Array
 

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._geometry.conic.facial_reduction import with_interior
-from lmsolve._geometry.conic.newton import NewtonPolish
-from lmsolve._geometry.conic.program import PrimalDual
-from lmsolve._geometry.conic.region import ConicRegion
-from lmsolve._geometry.conic.scaling import ScaledProgram
+from lmsolve._conic.facial_reduction import with_interior
+from lmsolve._conic.newton import NewtonPolish
+from lmsolve._conic.program import PrimalDual
+from lmsolve._conic.scaling import ScaledProgram
 from lmsolve._geometry.region import Region
 from lmsolve._types import EPS, Array, Matrix
 
@@ -49,14 +48,14 @@ class QuadraticMinimiser:
     """Steps within one region. It remembers the last multipliers, which name the likely face."""
 
     def __init__(self, region: Region, member: Array | None = None) -> None:
-        form = region.conic_form()
-        if form is None:
-            raise TypeError(f"The set ({region.route}) has no conic form.")
-        self._region = region
-        if isinstance(region, ConicRegion):
-            self.lifted_set = region.lifted_set if member is None else region.lifted_near(member)
-        else:
+        self._region, own = region, region.lifted(member)
+        if own is None and (form := region.conic_form()) is not None:
             self.lifted_set = with_interior(form, region.polyhedron)
+        elif own is None:
+            raise TypeError(f"The set ({region.route}) has no conic form.")
+        else:
+            self.lifted_set = own
+        self._is_own = own is not None
         self._multipliers: Array | None = None
         system = self.lifted_set.system
         # Bounds alone give a variable no unit, and tie it to no other.
@@ -64,7 +63,7 @@ class QuadraticMinimiser:
 
     def member(self, x: Array) -> Array:
         """Return a point of the lifted set as the region wants it, whose margins may differ."""
-        return x if isinstance(self._region, ConicRegion) else self._region.settle(x)
+        return x if self._is_own else self._region.settle(x)
 
     def solutions(
         self, model: Quadratic, wanted: Callable[[float], float], may_polish: bool

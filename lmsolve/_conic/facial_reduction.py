@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from lmsolve._conic.balance import with_even_cones
+from lmsolve._conic.cones import in_order
+from lmsolve._conic.forms import EMPTY, without_constant_rows
+from lmsolve._conic.interior import ROOMY, Deepest, deepest, on_face
+from lmsolve._conic.lifted import LiftedSet
+from lmsolve._conic.scaling import ConicSystem
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.conic.balance import with_even_cones
-from lmsolve._geometry.conic.cones import in_order
-from lmsolve._geometry.conic.forms import EMPTY, without_constant_rows
-from lmsolve._geometry.conic.interior import ROOMY, Deepest, deepest, on_face
-from lmsolve._geometry.conic.lifted import LiftedSet
-from lmsolve._geometry.conic.scaling import ConicSystem
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from lmsolve._geometry.conic import probes
-from lmsolve._geometry.conic.curved import TriangleCone
-from lmsolve._geometry.conic.facial_reduction import with_interior
-from lmsolve._geometry.conic.lifted import LiftedSet
-from lmsolve._geometry.conic.program import diagonal_matrix
-from lmsolve._geometry.conic.projection import ConicProjector
+from lmsolve._conic import probes
+from lmsolve._conic.curved import TriangleCone
+from lmsolve._conic.facial_reduction import with_interior
+from lmsolve._conic.lifted import LiftedSet
+from lmsolve._conic.program import diagonal_matrix
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
+from lmsolve._programs.conic import ConicInteriorPoint
+from lmsolve._regions.nearest import NearestPoint
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
@@ -42,13 +43,12 @@ class ConicRegion(Region):
     def lifted_set(self) -> LiftedSet:
         return with_interior(self._form, self.polyhedron, self._interior)
 
-    def lifted_near(self, x: Array) -> LiftedSet:
-        """Return `lifted_set`, for a solve that starts from this member."""
+    def lifted(self, member: Array | None = None) -> LiftedSet:
         return self.lifted_set
 
     @cached_property
-    def _projecting(self) -> ConicProjector:
-        return ConicProjector(self.lifted_set, self._maxiter)
+    def _by_clarabel(self) -> NearestPoint:
+        return NearestPoint(self, self._maxiter, (ConicInteriorPoint,))
 
     @property
     def route(self) -> str:
@@ -60,14 +60,14 @@ class ConicRegion(Region):
         # Membership is a formula for some sets, and for others as costly as a projection.
         found = None
         if not self.lifted_set.auxiliaries.are_determined:
-            found = self._projecting.project(v, eps)
+            found = self._by_clarabel.project(v, eps)
             if np.sum((v - found.x) ** 2) > 2 * found.gap:  # So v is not in the set.
                 return found
         # The nearest point of a larger set is the answer if it lies in this one.
         w = self.lifted_set.lifted(self.polyhedron.clip(v))
         if self.lifted_set.is_safe(w):
             return Projection(self.lifted_set.settled(w)[: len(v)].copy())
-        return found or self._projecting.project(v, eps)
+        return found or self._by_clarabel.project(v, eps)
 
     def contains(self, x: Array) -> bool:
         return (

@@ -7,8 +7,8 @@ For moves that change the slacks by ``ds @ y``, the barrier's gradient in y is m
 import numpy as np
 from scipy.linalg import lapack
 
-from lmsolve._geometry.conic.cones import Cones
-from lmsolve._geometry.conic.curved import Curved, Power, SecondOrder, TriangleCone, norms
+from lmsolve._conic.cones import Cones
+from lmsolve._conic.curved import Curved, Power, SecondOrder, TriangleCone, norms
 from lmsolve._types import Array
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
+from lmsolve._conic.lifted import SPARE, LiftedSet
 from lmsolve._errors import BackendError
-from lmsolve._geometry.conic.lifted import SPARE, LiftedSet
 from lmsolve._geometry.elimination import free_directions
 from lmsolve._geometry.region import Stencil
 from lmsolve._types import TINY, Array

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._geometry.conic.forms import (
+from lmsolve._conic.forms import (
     by_rows,
     first_rows,
     rows_of_kind,
