@@ -2,19 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-from lmsolve._batch.api import fit_many
-from lmsolve._batch.result import Fits
+from lmsolve._batch.fit_many import fit_many
+from lmsolve._batch.fits import Fits
 from lmsolve._cave import solve_cave
-from lmsolve._complementarity.api import solve_complementarity
+from lmsolve._complementarity.solve_complementarity import solve_complementarity
 from lmsolve._errors import InfeasibleError
-from lmsolve._fitting.api import curve_fit, fit
-from lmsolve._fitting.result import Fit
+from lmsolve._fitting.curve_fit import curve_fit, fit
+from lmsolve._fitting.fit_result import Fit
 from lmsolve._geometry.region import Projection
 from lmsolve._regions.projector import Projector, project
 from lmsolve._sets.curved import PSD, Ball, SecondOrderCone
 from lmsolve._sets.custom import Convex, Oracle
 from lmsolve._sets.polyhedral import Box, Linear, Monotone, NonNegative, Simplex
-from lmsolve._solve.api import solve_constrained
+from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._status import Status
 
 if TYPE_CHECKING:

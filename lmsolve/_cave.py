@@ -11,11 +11,11 @@ from scipy.optimize import OptimizeResult
 from lmsolve._checks import real_array, real_vector
 from lmsolve._errors import BackendError
 from lmsolve._linalg.matrices import as_dense, row_sizes
-from lmsolve._methods.reflections import reflected_start
-from lmsolve._regions.compile import compile_region
+from lmsolve._minimiser.sign_reflections import reflected_start
+from lmsolve._regions.compile_region import compile_region
 from lmsolve._sets.normalise import listed, split_sets
-from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import bounds_arrays
+from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array, Matrix
 

@@ -12,9 +12,6 @@ Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
-EQUALITY_PROMISE = 1e-12  # How closely `fun` sees an equality hold, relative to its terms.
-# With so few, a model is a parametric one: calls and factors are cheap, and plateaus are common.
-FEW_VARIABLES = 100
 
 
 def sizes_or_one(x: Array) -> Array:

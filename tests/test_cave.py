@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 import lmsolve as lm
 from benchmarks.workloads import cave
 from lmsolve import Status, solve_cave
-from lmsolve._linalg import sparse
+from lmsolve._linalg import sparse_system
 from tests.set_cases import CASES
 
 
@@ -111,7 +111,7 @@ def factorisations(monkeypatch):
 
     for name in "dgetrf", "dpotrf", "dgesdd":
         monkeypatch.setattr(lapack, name, counted(getattr(lapack, name)))
-    monkeypatch.setattr(sparse, "splu", counted(sparse.splu))
+    monkeypatch.setattr(sparse_system, "splu", counted(sparse_system.splu))
     return shapes
 
 

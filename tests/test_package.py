@@ -26,18 +26,19 @@ LAYERS = [
     ["_fitting", "_complementarity"],
     ["_cave"],
     ["_solve"],
-    ["_methods"],
+    ["_minimiser"],
     ["_nonlinear"],
     ["_residuals"],
     ["_regions"],
-    ["_programs", "_cvxpy"],
+    ["_subproblems", "_cvxpy"],
     ["_conic"],
+    ["_polyhedra"],
     ["_geometry"],
     ["_shapes"],
     ["_linalg"],
     ["_sets"],
     ["_checks", "_memory", "_units"],
-    ["_errors", "_status", "_types"],
+    ["_errors", "_status", "_tolerances", "_types"],
 ]
 # Slow to import, or optional. The estimator is there because it stands on scikit-learn.
 HEAVY = (

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from lmsolve._batch.fits import record_type
 from lmsolve._batch.job import Job, Outcome, SeriesBlock
-from lmsolve._batch.result import record_type
 from lmsolve._checks import number_copy, warn
 from lmsolve._types import Array
 

@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
-from lmsolve._batch.choice import domain_of
-from lmsolve._batch.covariance import covariances
-from lmsolve._batch.descent import Descents
-from lmsolve._batch.domain import Domain
-from lmsolve._batch.model import BatchModel, ByColumns, NotVectorized
-from lmsolve._batch.objective import Objectives, Series
-from lmsolve._batch.result import failures
+from lmsolve._batch.batch_covariance import covariances
+from lmsolve._batch.batch_domain import Domain
+from lmsolve._batch.batch_loop import Descents
+from lmsolve._batch.batch_model import BatchModel, ByColumns, NotVectorized
+from lmsolve._batch.batch_objective import Objectives, Series
+from lmsolve._batch.curved_domain import domain_of
+from lmsolve._batch.fits import failures
 from lmsolve._batch.stacks import diagonals
-from lmsolve._fitting.data import checked_data, model_input
 from lmsolve._fitting.estimate import Estimate, estimate
-from lmsolve._methods.stopping import FTOL, XTOL
+from lmsolve._fitting.fit_data import checked_data, model_input
+from lmsolve._minimiser.stopping_tests import FTOL, XTOL
 from lmsolve._solve.arguments import robust_loss
-from lmsolve._solve.methods import bounds_for
+from lmsolve._solve.method_options import bounds_for
 from lmsolve._status import Status
+from lmsolve._tolerances import TIGHT_FTOL
 from lmsolve._types import Array
 
 # The solver's arguments that the vectorised loop honours. Any other sends each fit on its own.
 _HONOURED = {"ftol", "xtol", "gtol", "loss", "f_scale", "max_nfev", "maxfev", "x_scale"}
-_TIGHTEST_FTOL = 1e-13  # Below this the cost cannot tell points apart.
 
 
 class SeriesBlock(NamedTuple):
@@ -106,7 +106,7 @@ class Job:
             and self.method in (None, "lm", "trf", "dogbox")
             and (callable(self.jac) or self.jac in (None, "2-point"))
             and all(isinstance(given.get(name, ""), str) for name in ("loss", "x_scale"))
-            and (self.settings.get("ftol", FTOL) or 0.0) >= _TIGHTEST_FTOL
+            and (self.settings.get("ftol", FTOL) or 0.0) >= TIGHT_FTOL
         )
         if not is_plain:
             return None

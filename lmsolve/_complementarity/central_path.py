@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._complementarity.newton import is_lost, moved, step_solver
-from lmsolve._complementarity.scaling import balanced_weights, plus_diagonal
-from lmsolve._linalg.choice import Algebra
+from lmsolve._complementarity.complementarity_newton import is_lost, moved, step_solver
+from lmsolve._complementarity.complementarity_scaling import balanced_weights, plus_diagonal
+from lmsolve._linalg.algebra import Algebra
 from lmsolve._linalg.matrices import weighted_rows
-from lmsolve._methods.run import Run
+from lmsolve._minimiser.run import Run
 from lmsolve._types import Array
 
 _MOST_STEPS = 100

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._complementarity.objective import NaturalObjective
-from lmsolve._complementarity.scaling import Weights, plus_diagonal
+from lmsolve._complementarity.complementarity_scaling import Weights, plus_diagonal
+from lmsolve._complementarity.natural_residual import NaturalObjective
 from lmsolve._linalg.matrices import weighted_rows
-from lmsolve._methods.run import Run
+from lmsolve._minimiser.run import Run
 from lmsolve._types import Array, Matrix
 
 

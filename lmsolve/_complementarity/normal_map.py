@@ -8,11 +8,15 @@ import math
 
 import numpy as np
 
-from lmsolve._complementarity.newton import is_lost, moved, step_solver
-from lmsolve._complementarity.scaling import balanced_weights, plus_diagonal, transpose
-from lmsolve._linalg.choice import Algebra
+from lmsolve._complementarity.complementarity_newton import is_lost, moved, step_solver
+from lmsolve._complementarity.complementarity_scaling import (
+    balanced_weights,
+    plus_diagonal,
+    transpose,
+)
+from lmsolve._linalg.algebra import Algebra
 from lmsolve._linalg.matrices import weighted_rows
-from lmsolve._methods.run import Run
+from lmsolve._minimiser.run import Run
 
 _LEAST_STEPS = 50
 

@@ -7,14 +7,14 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from lmsolve._complementarity.central_path import follow_central_path
+from lmsolve._complementarity.complementarity_scaling import balanced_weights
 from lmsolve._complementarity.fischer_burmeister import FischerBurmeister
+from lmsolve._complementarity.natural_residual import NaturalObjective
 from lmsolve._complementarity.normal_map import guess_active_bounds
-from lmsolve._complementarity.objective import NaturalObjective
-from lmsolve._complementarity.scaling import balanced_weights
-from lmsolve._linalg.choice import choose_algebra
-from lmsolve._methods.diagnosis import with_jacobian_checked
-from lmsolve._methods.run import Ending, Halt, Run
-from lmsolve._solve.api import solve_constrained
+from lmsolve._linalg.algebra import choose_algebra
+from lmsolve._minimiser.diagnosis import with_jacobian_checked
+from lmsolve._minimiser.run import Ending, Halt, Run
+from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._status import Status
 
 

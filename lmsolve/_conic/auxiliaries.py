@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._conic.curved import Exponential, SecondOrder, norms
+from lmsolve._conic.conic_system import ConicSystem
+from lmsolve._conic.curved_cones import Exponential, SecondOrder, norms
 from lmsolve._conic.presolve import helpful_signs
-from lmsolve._conic.scaling import ConicSystem
 from lmsolve._types import TINY, Array
 
 _MOST_LAYERS = 20

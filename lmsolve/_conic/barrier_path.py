@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from lmsolve._conic import barrier
-from lmsolve._conic.lifted import LiftedSet
-from lmsolve._geometry.elimination import free_directions
+from lmsolve._conic import log_barrier
+from lmsolve._conic.lifted_set import LiftedSet
+from lmsolve._geometry.null_space import free_directions
 from lmsolve._types import TINY, Array
 
 _MOST_ENTRIES = 1_000_000  # Of the dense matrix of a Newton step.
@@ -45,12 +45,12 @@ class BarrierPath:
         # The start is within this of the least cost, which is no less than 0.
         self._first_weight = self._cost + abs(self._change(self._start))
         # A faint pull toward x keeps the path from running off along an unbounded set.
-        self._reach = system.units_with(100 * np.sqrt(self._first_weight) / scale)
-        self._reach[lifted_set.n :] += np.abs(self._start[lifted_set.n :])
+        self._proximal_units = system.units_with(100 * np.sqrt(self._first_weight) / scale)
+        self._proximal_units[lifted_set.n :] += np.abs(self._start[lifted_set.n :])
         units = system.natural_units
         rows = system.A[: lifted_set.cones.equalities].toarray() * units
         rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
-        ease = self._reach / units
+        ease = self._proximal_units / units
         self._moves = (free_directions(rows, np.maximum(ease / ease.max(), 1e-3)) * units).T
         self._images, self._ds = matrix @ self._moves[: lifted_set.n], -(system.A @ self._moves)
 
@@ -67,9 +67,9 @@ class BarrierPath:
                     break
                 w = closer
                 continue
-            change, away = self._change(w), (w - self._origin) / self._reach
+            change, away = self._change(w), (w - self._origin) / self._proximal_units
             if away @ away > 2 * degree:  # More than the barrier can push: the cost wants to go on.
-                self._reach = self._reach * np.maximum(10 * np.abs(away), 1.0)
+                self._proximal_units = self._proximal_units * np.maximum(10 * np.abs(away), 1.0)
                 continue
             bound = max(change - weight * (1.5 * degree + away @ away), -self._cost)
             if (safe := self._lifted_set.kept(w)) is not None:
@@ -83,7 +83,7 @@ class BarrierPath:
         return found
 
     def _factors(self, w: Array) -> Array | None:
-        return barrier.factors(self._lifted_set.cones, self._lifted_set.system.slack(w))
+        return log_barrier.factors(self._lifted_set.cones, self._lifted_set.system.slack(w))
 
     def _image(self, move: Array) -> Array:
         return self._matrix @ move[: self._lifted_set.n]
@@ -106,13 +106,17 @@ class BarrierPath:
     def _newton(self, w: Array, weight: float) -> tuple[Array, Array, float]:
         """Return the move to the path, the move along it to weight 0, and the first one's size."""
         lifted_set, away, root = self._lifted_set, w - self._origin, np.sqrt(weight)
-        slopes, bends = barrier.slopes_and_bends(
+        slopes, bends = log_barrier.slopes_and_bends(
             lifted_set.cones, lifted_set.system.slack(w), self._ds
         )
-        rows = np.vstack([self._images / root, slopes, self._moves / self._reach[:, None], bends])
-        push = np.concatenate([np.ones(len(slopes)), -away / self._reach, np.zeros(len(bends))])
-        pull = -(self._residual + self._image(away)) / root
-        sides = np.column_stack([np.append(pull, push), np.append(0 * pull, -push)])
+        rows = np.vstack(
+            [self._images / root, slopes, self._moves / self._proximal_units[:, None], bends]
+        )
+        push = np.concatenate(
+            [np.ones(len(slopes)), -away / self._proximal_units, np.zeros(len(bends))]
+        )
+        descent = -(self._residual + self._image(away)) / root
+        sides = np.column_stack([np.append(descent, push), np.append(0 * descent, -push)])
         order = np.argsort(-np.abs(rows).max(axis=1))
         q, r, pivots = qr(rows[order], mode="economic", pivoting=True, check_finite=False)
         reduced = q.T @ sides[order]
@@ -122,7 +126,7 @@ class BarrierPath:
     def _searched(self, w: Array, move: Array, weight: float) -> Array | None:
         """Return a point along `move` that is nearer the path, or None if rounding hides it."""
         residual, here = self._residual + self._image(w - self._origin), self._factors(w)
-        away = (w - self._origin) / self._reach
+        away = (w - self._origin) / self._proximal_units
 
         def rise(length: float) -> float:
             if (there := self._factors(point := w + length * move)) is None:
@@ -130,7 +134,7 @@ class BarrierPath:
             # A point that nears a curved boundary too soon can only creep along it.
             if (ratios := there / here).min(initial=1.0) < 0.1:
                 return np.inf
-            image, shift = self._image(point - w), (point - w) / self._reach
+            image, shift = self._image(point - w), (point - w) / self._proximal_units
             smooth = image @ (residual + 0.5 * image) / weight + shift @ (away + 0.5 * shift)
             return float(smooth - np.log(ratios).sum())
 

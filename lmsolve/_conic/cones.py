@@ -7,8 +7,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._conic.curved import Curved, Exponential, Power, SecondOrder, TriangleCone
-from lmsolve._conic.forms import by_rows
+from lmsolve._conic.conic_forms import by_rows
+from lmsolve._conic.curved_cones import Curved, Exponential, Power, SecondOrder, TriangleCone
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._types import Array
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lmsolve._conic.balance import with_even_cones
 from lmsolve._conic.cones import in_order
-from lmsolve._conic.forms import EMPTY, without_constant_rows
-from lmsolve._conic.interior import ROOMY, Deepest, deepest, on_face
-from lmsolve._conic.lifted import LiftedSet
-from lmsolve._conic.scaling import ConicSystem
+from lmsolve._conic.conic_forms import EMPTY, without_constant_rows
+from lmsolve._conic.conic_system import ConicSystem
+from lmsolve._conic.conic_units import with_even_cones
+from lmsolve._conic.deepest_point import ROOMY, Deepest, deepest, on_face
+from lmsolve._conic.lifted_set import LiftedSet
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._shapes.conic_form import ConicForm
@@ -31,7 +31,7 @@ def with_interior(form: ConicForm, polyhedron: Polyhedron, known: Array | None =
                 return lifted_set
             found, w = _deepest_at_any_scale(lifted_set)
             if _is_inner(lifted_set, found, w):
-                lifted_set.interior_point, lifted_set.depth = lifted_set.settled(w), found.depth
+                lifted_set.interior_point, lifted_set.depth = lifted_set.repair(w), found.depth
                 return lifted_set
             _require_points(system, found, w)
             if found.depth > ROOMY or not found.is_solved:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._conic.forms import (
+from lmsolve._conic.conic_forms import (
     by_rows,
     first_rows,
     rows_of_kind,

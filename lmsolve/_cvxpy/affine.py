@@ -19,7 +19,7 @@ _REARRANGING = {
 _MOST_PROBED = 1_000_000  # Entries of the matrix of an atom that is read by trying unit vectors.
 # Rows that repeat so often, and then hold so many entries, are better stated by an auxiliary.
 _MOST_REPEATS, _MOST_REPEATED = 30, 1_000_000
-_CANCELLED = 16 * EPS  # Of its terms: a sum that is smaller is taken to be 0.
+_ZERO_SUM = 16 * EPS  # Of its terms: a sum that is smaller is taken to be 0.
 
 
 class Unrecognised(Exception):
@@ -59,8 +59,8 @@ class Affine(NamedTuple):
 def _unless_cancelled(sums: Any, terms: Any) -> Any:
     """In ``sum(x - mean(x)) == 0``, the rounding errors would else be all that the row says."""
     if not sp.issparse(sums):
-        return np.where(np.abs(sums) < _CANCELLED * terms, 0.0, sums)
-    is_cancelled = abs(sums) < _CANCELLED * terms
+        return np.where(np.abs(sums) < _ZERO_SUM * terms, 0.0, sums)
+    is_cancelled = abs(sums) < _ZERO_SUM * terms
     return sums - sums.multiply(is_cancelled) if is_cancelled.nnz else sums
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions import Dcp2Cone, EvalParams
 
-from lmsolve._conic.forms import by_rows
+from lmsolve._conic.conic_forms import by_rows
 from lmsolve._conic.presolve import eliminate_auxiliaries
 from lmsolve._cvxpy.statement import quoted
 from lmsolve._shapes.conic_form import Cone, ConicForm

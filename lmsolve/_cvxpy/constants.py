@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
-from lmsolve._linalg.dense import as_array
+from lmsolve._linalg.dense_system import as_array
 from lmsolve._types import Array, Matrix
 
 # Atoms that take sparse arguments as they take dense ones.

@@ -13,8 +13,8 @@ from lmsolve._cvxpy.spelling import plainly_spelled
 from lmsolve._cvxpy.statement import read_statement
 from lmsolve._cvxpy.terms import Term, limit_of
 from lmsolve._geometry.block import Block
-from lmsolve._geometry.gather import PolyhedronBuilder
 from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._geometry.polyhedron_builder import PolyhedronBuilder
 from lmsolve._sets.custom import Convex
 from lmsolve._shapes.conic_form import ConicForm
 

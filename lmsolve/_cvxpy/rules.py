@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from lmsolve._cvxpy.affine import Affine, Unrecognised, stacked
 from lmsolve._cvxpy.terms import Limit
 from lmsolve._geometry.block import Block, block_of
-from lmsolve._geometry.gather import PolyhedronBuilder
+from lmsolve._geometry.polyhedron_builder import PolyhedronBuilder
 from lmsolve._shapes.diamond_ball import DiamondBall
 from lmsolve._shapes.group_ball import GroupBall
 from lmsolve._shapes.norm_ball import EuclideanBall, NormBall

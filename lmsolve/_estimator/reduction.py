@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 from scipy.linalg.lapack import dpocon
 
-from lmsolve._linalg.dense import cholesky
+from lmsolve._linalg.dense_system import cholesky
 from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._types import EPS, Array, Matrix
 
@@ -21,7 +21,7 @@ _MOST_FILL = 4  # Entries of a larger triangle, for each that a sparse X stores.
 _MANY_TARGETS, _FEW_ROWS = 100, 5  # Medians are slow, so many targets get a smaller sample.
 _OFF_CENTRE = 3  # Median deviations. A column that is centred nearer to zero needs no shift.
 _TALL = 4  # The least rows of a block for each column, so that merging blocks costs little.
-_ROUNDING = 20 * EPS  # Of a column of length 1.
+_COLUMN_ROUNDING = 20 * EPS  # Of a column of length 1.
 
 
 class Table(NamedTuple):
@@ -201,7 +201,7 @@ def without_rounding(found: Triangle) -> Triangle:
     sizes = column_norms(top[:, first:width]) + abs(top[0, 0] * found.x_shift)
     scaled = top[first:, first:width] / (sizes + (sizes == 0))
     basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
-    is_real = values > _ROUNDING * np.sqrt(width)
+    is_real = values > _COLUMN_ROUNDING * np.sqrt(width)
     if is_real.all():
         return found
     return found._replace(top=np.vstack([top[:first], basis[:, is_real].T @ top[first:]]))

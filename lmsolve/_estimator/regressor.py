@@ -11,15 +11,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lmsolve._batch.lazy import is_lazy
+from lmsolve._batch.dask_fits import is_lazy
 from lmsolve._checks import real_array
-from lmsolve._estimator import arguments
-from lmsolve._estimator.chunks import can_predict_lazily, predict_chunks, reduce_chunks
-from lmsolve._estimator.constraints import checked_sets, may_score_poorly
+from lmsolve._estimator import estimator_arguments
+from lmsolve._estimator.dask_reduction import can_predict_lazily, predict_chunks, reduce_chunks
 from lmsolve._estimator.design import make_design, reduced_rows
-from lmsolve._estimator.problem import PAPERS_METHODS, Problem, solve_together
+from lmsolve._estimator.estimator_constraints import checked_sets, may_score_poorly
 from lmsolve._estimator.reduction import Table, Triangle, without_rounding
-from lmsolve._estimator.signs import fit_with_abs
+from lmsolve._estimator.sign_search import fit_with_abs
+from lmsolve._estimator.target_fits import PAPERS_METHODS, Problem, solve_together
 from lmsolve._sets.names import with_positions
 from lmsolve._status import Status
 from lmsolve._types import Array
@@ -125,7 +125,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         InfeasibleError
             If the set is empty.
         """
-        arguments.check_parameters(self.get_params(deep=False))
+        estimator_arguments.check_parameters(self.get_params(deep=False))
         sets = checked_sets(self.constraints)
         if self._can_stay_chunked(X, y):
             y, abs_term, rows, weights = self._read_chunks(X, y, sample_weight)
@@ -180,8 +180,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if sp.issparse(X):  # SciPy would put the caller's entries in order, in place.
             X = sp.csr_array(X, dtype=float, copy=not X.has_canonical_format)
         Y = real_array(y.toarray() if sp.issparse(y) else y, "y").reshape(X.shape[0], -1)
-        weights = arguments.checked_weights(sample_weight, len(Y))
-        abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
+        weights = estimator_arguments.checked_weights(sample_weight, len(Y))
+        abs_term = estimator_arguments.chosen_abs_term(self.abs_term, X.shape)
         has_intercept = bool(self.fit_intercept) and abs_term != "identity"
         may_reduce = self.loss == "linear" and abs_term != "identity"
         rows = reduced_rows(X, Y, weights, has_intercept, may_reduce)
@@ -195,8 +195,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if y.ndim not in (1, 2) or y.shape[0] != m or y.size == 0:
             raise ValueError(f"`y` has shape {y.shape}, but must have a row for each of X's {m}.")
         if not (is_lazy(sample_weight) and sample_weight.shape == (m,)):
-            sample_weight = arguments.checked_weights(sample_weight, m)
-        abs_term = arguments.chosen_abs_term(self.abs_term, X.shape)
+            sample_weight = estimator_arguments.checked_weights(sample_weight, m)
+        abs_term = estimator_arguments.chosen_abs_term(self.abs_term, X.shape)
         Y = y if y.ndim == 2 else y[:, None]
         rows = without_rounding(reduce_chunks(X, Y, sample_weight, bool(self.fit_intercept)))
         return y, abs_term, rows, np.empty(0)

@@ -6,12 +6,18 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lmsolve._fitting.covariance import LEAST_MISFIT, NOTICED, Uncertainty, uncertainty
-from lmsolve._fitting.data import Residuals
-from lmsolve._fitting.slopes import Slopes, exact_slopes, first_steps, longest_steps, refined_slopes
+from lmsolve._fitting.fit_data import Residuals
+from lmsolve._fitting.refined_jacobian import (
+    Slopes,
+    exact_slopes,
+    first_steps,
+    longest_steps,
+    refined_slopes,
+)
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.matrices import as_dense
-from lmsolve._residuals.function import ResidualFunction
-from lmsolve._residuals.ladder import RUNG
+from lmsolve._linalg.matrices import as_dense, column_norms
+from lmsolve._residuals.residual_function import ResidualFunction
+from lmsolve._residuals.step_ladder import RUNG
 from lmsolve._solve.arguments import robust_loss
 from lmsolve._types import EPS, Array, sizes_or_one
 
@@ -35,19 +41,21 @@ def assess(
     sizes = np.maximum(np.abs(x), sizes_or_one(start))
     with np.errstate(all="ignore"):
         jacobian = as_dense(result.jac)
-        scale = float(np.linalg.norm(data.whitened(data.y.ravel())))
+        scale = float(np.linalg.norm(data.weighted_y))
         misfit = max(np.sqrt(2 * result.cost), LEAST_MISFIT * scale)
         magnitude = scale + misfit
         if not scale:  # The model holds the data, so only its terms tell its size.
             magnitude = max(misfit, _OF_TERMS * float(np.linalg.norm(jacobian * x)))
         if callable(jac) or jac == "cs":
-            slopes = exact_slopes(jacobian, first_steps(jacobian, magnitude, sizes, EPS))
+            slopes = exact_slopes(
+                jacobian, first_steps(column_norms(jacobian), magnitude, sizes, EPS)
+            )
         else:
             slopes = _difference_slopes(function, region, result, magnitude, sizes, settings)
         noticed = max(misfit, NOTICED * magnitude) / np.sqrt(m)
-        reach = noticed / np.linalg.norm(slopes.jacobian, axis=0)
-        reach = np.where(reach > 0, np.minimum(reach, sizes), sizes)
-        found = uncertainty(region, x, slopes, result.grad, misfit, reach)
+        resolution = noticed / np.linalg.norm(slopes.jacobian, axis=0)
+        resolution = np.where(resolution > 0, np.minimum(resolution, sizes), sizes)
+        found = uncertainty(region, x, slopes, result.grad, misfit, resolution)
     return slopes, found, misfit
 
 
@@ -61,7 +69,7 @@ def _difference_slopes(
 ) -> Slopes:
     x, jacobian = result.x, as_dense(result.jac)
     f = function(x)[0]  # This also reveals the model's precision.
-    steps = first_steps(jacobian, magnitude, sizes, function.precision)
+    steps = first_steps(column_norms(jacobian), magnitude, sizes, function.precision)
     steps = np.maximum(steps, _LEAST_ULPS * function.precision * np.abs(x))
     if (diff_step := settings.get("diff_step")) is not None:
         steps = np.maximum(steps, RUNG * np.abs(diff_step * x))

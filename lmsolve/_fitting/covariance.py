@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space, svd
 
-from lmsolve._fitting.face import ActiveFace, active_face, aligned
-from lmsolve._fitting.slopes import Slopes
+from lmsolve._fitting.active_face import ActiveFace, active_face, aligned
+from lmsolve._fitting.refined_jacobian import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._types import EPS, TINY, Array
@@ -45,18 +45,18 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    region: Region, x: Array, slopes: Slopes, gradient: Array, misfit: float, reach: Array
+    region: Region, x: Array, slopes: Slopes, gradient: Array, misfit: float, resolution: Array
 ) -> Uncertainty:
-    """`misfit` is the norm of the residuals, and `reach` is as for `active_face`."""
-    face = active_face(region, x, reach)
+    """`misfit` is the norm of the residuals, and `resolution` is as for `active_face`."""
+    face = active_face(region, x, resolution)
     factor, unseen = _inverted(slopes, face.basis, face.tilt)
     is_unidentified = _is_unidentified(factor, unseen)
     # A flat valley may end on a constraint, which then hides it without holding anything.
-    wider = _without_idle_constraints(region, x, face, slopes, gradient, misfit, reach)
+    wider = _without_idle_constraints(region, x, face, slopes, gradient, misfit, resolution)
     if wider is not None:
         is_unidentified |= _is_unidentified(*_inverted(slopes, wider, _STENCIL_TILT))
     box, is_still = region.polyhedron, ~face.basis.any(axis=1)
-    at_bound = is_still & (np.minimum(x - box.lb, box.ub - x) <= _AT_BOUND * reach)
+    at_bound = is_still & (np.minimum(x - box.lb, box.ub - x) <= _AT_BOUND * resolution)
     flags = np.select(
         [box.lb == box.ub, is_unidentified, at_bound, is_still],
         [FIXED, UNIDENTIFIED, AT_BOUND, HELD],
@@ -97,7 +97,7 @@ def _without_idle_constraints(
     slopes: Slopes,
     gradient: Array,
     misfit: float,
-    reach: Array,
+    resolution: Array,
 ) -> Array | None:
     """Return the face of the constraints that bear a force, or None if it is no larger."""
     if not len(face.normals):
@@ -105,11 +105,11 @@ def _without_idle_constraints(
     hull = as_dense(region.stencil(x, slopes.steps).offsets).T
     if hull.shape[1] <= face.basis.shape[1]:
         return None
-    hull = aligned(hull, reach)
-    hull = hull / np.abs(hull / reach[:, None]).max(axis=0)
+    hull = aligned(hull, resolution)
+    hull = hull / np.abs(hull / resolution[:, None]).max(axis=0)
     normals = face.normals @ hull
     sizes = np.linalg.norm(normals, axis=1)
-    is_inequality = sizes > _ACROSS_HULL * (np.abs(face.normals) @ reach)
+    is_inequality = sizes > _ACROSS_HULL * (np.abs(face.normals) @ resolution)
     normals = normals[is_inequality] / sizes[is_inequality, None]
     forces = np.linalg.lstsq(normals.T, gradient @ hull, rcond=_STENCIL_TILT)[0]
     effect = np.linalg.norm(slopes.jacobian @ hull, axis=0).max()
@@ -121,5 +121,5 @@ def _without_idle_constraints(
         return hull
     free = null_space(normals[~is_idle], rcond=_STENCIL_TILT)
     wider = hull @ free
-    wider[np.abs(wider).max(axis=1, initial=0.0) < _STENCIL_TILT * reach] = 0.0
-    return aligned(wider, reach)
+    wider[np.abs(wider).max(axis=1, initial=0.0) < _STENCIL_TILT * resolution] = 0.0
+    return aligned(wider, resolution)

@@ -10,20 +10,20 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from lmsolve._fitting.assessment import assess
 from lmsolve._fitting.covariance import Uncertainty
-from lmsolve._fitting.data import Data, ResidualJacobian, Residuals
-from lmsolve._fitting.easy.attempt import Attempt, easy_fit, may_be_easy
-from lmsolve._fitting.easy.box import SmallBox
+from lmsolve._fitting.fit_data import Data, ResidualJacobian, Residuals
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
 from lmsolve._fitting.sandwich import sandwich
+from lmsolve._fitting.small_fit import SmallFit, small_fit, suits_small_loop
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import cholesky
-from lmsolve._nonlinear.compile import compile_constraints
+from lmsolve._linalg.dense_system import cholesky
+from lmsolve._minimiser.normal_equations import SmallBox
+from lmsolve._nonlinear.compile_constraints import compile_constraints
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative
-from lmsolve._solve.api import solve_constrained
 from lmsolve._solve.arguments import positive_per_variable, relative_steps, robust_loss
-from lmsolve._solve.methods import bounds_for
+from lmsolve._solve.method_options import bounds_for
+from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._types import EPS, Array
 
 
@@ -68,28 +68,28 @@ def estimate(
     if callable(jac):
         jac = ResidualJacobian(jac, data, bool(keywords.get("col_deriv")))
     residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
-    easy, inner_box = Attempt(0), bounds_for(method, constraints, box, start)
-    if _are_bounds(constraints) and may_be_easy(method, jac, settings, data.y.size, n):
+    small, inner_box = SmallFit(0), bounds_for(method, constraints, box, start)
+    if _are_bounds(constraints) and suits_small_loop(method, jac, settings, data.y.size, n):
         region = compile_constraints(constraints, start, inner_box)
         limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
-        easy = easy_fit(residuals, jac, start, limits, settings)
-    if (result := easy.result) is None:
-        if easy.nfev and settings.get("max_nfev"):
-            settings["max_nfev"] -= easy.nfev
+        small = small_fit(residuals, jac, start, limits, settings)
+    if (result := small.result) is None:
+        if small.nfev and settings.get("max_nfev"):
+            settings["max_nfev"] -= small.nfev
         result = solve_constrained(
             residuals, start, jac, box, method or "lm", constraints=constraints, **settings
         )
-        result.nfev += easy.nfev
+        result.nfev += small.nfev
         if not result.success:
             error = RuntimeError(f"Optimal parameters not found: {result.message}")
             vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
             raise error
         region = compile_constraints(constraints, result.x, inner_box)
-    if easy.assessment is None:
+    if small.assessment is None:
         slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
         jacobian, steps = slopes.jacobian, slopes.steps
     else:
-        (found, steps), jacobian, misfit = easy.assessment, result.jac, math.sqrt(2 * result.cost)
+        (found, steps), jacobian, misfit = small.assessment, result.jac, math.sqrt(2 * result.cost)
     dof = len(result.fun) - found.factor.shape[1]
     variance = 1.0 if absolute_sigma else misfit**2 / dof if dof else np.inf
     loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))

@@ -1,1 +1,1 @@
-"""A compiled set as data and arithmetic: its blocks, membership, repair and probes."""
+"""A compiled set as data and arithmetic: polyhedra, blocks, and the `Region` interface."""

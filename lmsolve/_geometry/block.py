@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._linalg.cost import product_seconds
+from lmsolve._linalg.timings import product_seconds
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._shapes.interval import Interval, intervals
 from lmsolve._shapes.shape import Shape
@@ -28,7 +28,7 @@ class Block:
 
     @property
     def seconds(self) -> float:
-        """About how long `image`, the projection and `pull` take together."""
+        """About how long `matvec`, the projection and `rmatvec` take together."""
         return self.shape.seconds + (0 if self.matrix is None else 2 * product_seconds(self.matrix))
 
     @cached_property
@@ -60,16 +60,16 @@ class Block:
         assert self.matrix is not None
         return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.T.tocsr()
 
-    def image(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return x[self.index] if self.matrix is None else self.matrix @ x[self.index]
 
-    def pull(self, y: Array, total: Array) -> None:
+    def rmatvec(self, y: Array, total: Array) -> None:
         """Add to `total` the transpose's product with y."""
         total[self.index] += y if self.matrix is None else self._transpose @ y
 
     def values(self, x: Array) -> Array:
         """Return the points that must be in the shape, a row for each copy."""
-        return (self.image(x) + self.offset).reshape(-1, self.shape.size)
+        return (self.matvec(x) + self.offset).reshape(-1, self.shape.size)
 
     @property
     def is_equality(self) -> bool:
@@ -102,8 +102,8 @@ class Block:
         if self.matrix is None:
             return self.shape.rounding(z)
         terms = abs(self.matrix) @ np.abs(x[self.index]) + np.abs(self.offset)
-        blur = 2 * EPS * terms.reshape(z.shape).sum(axis=1)
-        return self.shape.rounding(z) + self.shape.steepness(z) * blur
+        rounding_error = 2 * EPS * terms.reshape(z.shape).sum(axis=1)
+        return self.shape.rounding(z) + self.shape.steepness(z) * rounding_error
 
     def rows(self, n: int) -> sp.csr_array:
         """Return the matrix as it acts on all n variables."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmsolve._linalg.patterns import row_of_entries
+from lmsolve._linalg.sparse_patterns import row_of_entries
 from lmsolve._types import Array, Matrix
 
 _LONG_ROW = 10_000  # Entries, beyond which a running sum may drift too far.

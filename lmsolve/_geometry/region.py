@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from lmsolve._errors import BackendError
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._linalg.cost import pass_seconds
-from lmsolve._linalg.fill import Factoring, factoring
+from lmsolve._linalg.fill_estimates import Factoring, factoring
+from lmsolve._linalg.timings import pass_seconds
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array, Matrix
 
@@ -147,7 +147,7 @@ class Region(ABC):
         """Return the worst violation of a constraint, in its own units."""
 
     @abstractmethod
-    def settle(self, x: Array) -> Array:
+    def repair(self, x: Array) -> Array:
         """Return a point of the set next to x, which is in it but for a solver's tolerance."""
 
     @abstractmethod
@@ -215,7 +215,7 @@ class Region(ABC):
 
     def interior_point(self, near: Array) -> Array:
         """Return a point of the set, as far inside as is known."""
-        return self.settle(near)
+        return self.repair(near)
 
     def minimize_linear(self, c: Array) -> Array | None:
         """Return a point of the set that minimises ``c @ x``, or None if none can be found."""

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from lmsolve._linalg.dense import as_array, require_dense
-from lmsolve._linalg.patterns import same_pattern
+from lmsolve._linalg.dense_system import as_array, require_dense
+from lmsolve._linalg.sparse_patterns import same_pattern
 from lmsolve._types import Array, Matrix
 
 _NORM_PROBES = 6

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.dissection import dissect
-from lmsolve._linalg.factors import BREAKDOWN, Solve, by_columns
-from lmsolve._linalg.patterns import row_of_entries
+from lmsolve._linalg.factorisers import BREAKDOWN, Solve, by_columns
+from lmsolve._linalg.nested_dissection import dissect
+from lmsolve._linalg.sparse_patterns import row_of_entries
 from lmsolve._types import Array
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._linalg.dense_qp import QPSolution
+from lmsolve._tolerances import FAR_SIDE
 from lmsolve._types import Array, Matrix
 
 _INFINITY = 1e29  # About where PIQP takes a side to be missing.
-_FAR = 1e7  # Beside a gradient of 1.
 _MOST_ITERATIONS = 150
 _TOLERANCE, _NEARLY_FEASIBLE = 1e-10, 1e-7
 _ACCEPTABLE = 1e3  # Times the tolerance, for a run that stalls just short of it.
@@ -26,10 +26,10 @@ def solve_sparse_qp(
     With a relative `gap`, it stops as soon as that is met at a nearly feasible point.
     """
     # It starts in the middle of its sides, so far ones cost it many iterations. Few are ever met.
-    near = np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
+    near = np.where(lower < -FAR_SIDE, -np.inf, lower), np.where(upper > FAR_SIDE, np.inf, upper)
     if (near[0] != lower).any() or (near[1] != upper).any():
         found = _solved(hessian, gradient, rows, *near, gap)
-        if found and np.abs(np.append(found.x, rows @ found.x)).max() < _FAR:
+        if found and np.abs(np.append(found.x, rows @ found.x)).max() < FAR_SIDE:
             return found
     return _solved(hessian, gradient, rows, lower, upper, gap)
 

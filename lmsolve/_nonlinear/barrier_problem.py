@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._linalg.kkt import KKTSolver
-from lmsolve._linalg.patterns import row_of_entries
-from lmsolve._nonlinear.constraints import Constraints
-from lmsolve._nonlinear.hessian import SparseDerivatives
+from lmsolve._linalg.sparse_patterns import row_of_entries
+from lmsolve._nonlinear.smooth_constraints import Constraints
+from lmsolve._nonlinear.sparse_hessian import SparseDerivatives
 from lmsolve._types import Array, inner
 
-PROMISED = 1e-10  # Of a row's terms: the error that will do if the steps stall.
+GUARANTEED = 1e-10  # Of a row's terms: the error that will do if the steps stall.
 _SWEEPS, _MANY_ROWS = 8, 30
 _MOST_RISE = 1e-3  # The reciprocal of a unit's rise in a sweep. A slope may just be near zero.
 _LEAST_EFFECT = 0.1  # Of a row's largest term, for a move of a variable by its unit.
@@ -88,8 +88,8 @@ class BarrierProblem:
             units /= np.clip(largest / _LEAST_EFFECT, _MOST_RISE, 1.0)
         sizes = np.abs(x[x != 0]) / units[x != 0]
         self.units = units * (np.median(sizes) if len(sizes) else 1.0)
-        levels = np.append(self._linear @ x, values)
-        misses = np.abs(levels - np.clip(levels, *self._limits))
+        row_values = np.append(self._linear @ x, values)
+        misses = np.abs(row_values - np.clip(row_values, *self._limits))
         self.units = np.minimum(_within_extents(self.units, x, rows, slopes, misses), widths)
         terms = _largest(row, slopes * self.units[rows.indices], len(weights))
         self.weights = 1 / np.maximum(terms, misses)
@@ -101,16 +101,16 @@ class BarrierProblem:
         )
 
     def unknowns(self, x: Array, values: Array) -> Array:
-        levels = self.weights * np.append(self._linear @ x, values)
-        return np.append(x[self.free] / self.units[self.free], levels[self.slacked])
+        row_values = self.weights * np.append(self._linear @ x, values)
+        return np.append(x[self.free] / self.units[self.free], row_values[self.slacked])
 
     def trial(self, v: Array) -> BarrierPoint:
         x, n = self._box.lb.copy(), len(self.free)
         x[self.free] = v[:n] * self.units[self.free]
         values = self.constraints.values(x := self._box.clip(x))
-        levels = np.append(self._linear @ x, values) if self._linear.nnz else values
-        errors = self.weights * (levels - self._limits[0])
-        errors[self.slacked] = (self.weights * levels)[self.slacked] - v[n:]
+        row_values = np.append(self._linear @ x, values) if self._linear.nnz else values
+        errors = self.weights * (row_values - self._limits[0])
+        errors[self.slacked] = (self.weights * row_values)[self.slacked] - v[n:]
         return BarrierPoint(v, x, values, errors)
 
     def linearise(self, at: BarrierPoint) -> bool:
@@ -124,7 +124,7 @@ class BarrierProblem:
         return np.append(on_x[self.free], -multipliers[self.slacked])
 
     def is_feasible(self, at: BarrierPoint) -> bool:
-        return self.shortfall(at) <= PROMISED
+        return self.shortfall(at) <= GUARANTEED
 
     def shortfall(self, at: BarrierPoint) -> float:
         """Return the worst error, as a share of its row's terms."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import safe_cholesky
-from lmsolve._nonlinear.constraints import Constraints
+from lmsolve._linalg.dense_system import safe_cholesky
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.restoration import ERROR, Aim, Restored, restore, within
+from lmsolve._nonlinear.smooth_constraints import Constraints
 from lmsolve._types import Array
 
 _MOST_STEPS = 16
@@ -62,7 +62,7 @@ def _root(
 
 
 def _is_settled(convex: Region, x: Array) -> bool:
-    return not convex.polyhedron.has_rows or (convex.contains(x) and convex.settle(x) is x)
+    return not convex.polyhedron.has_rows or (convex.contains(x) and convex.repair(x) is x)
 
 
 def _right_inverse(linear: Linearisation, scale: Array, is_held: Array) -> Array | None:

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
-from lmsolve._linalg.dense import DenseSystem, safe_cholesky
+from lmsolve._linalg.dense_system import DenseSystem, safe_cholesky
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.linearisation import Linearisation
-from lmsolve._programs.program import Program
+from lmsolve._subproblems.subproblem import Subproblem
 from lmsolve._types import Array, Matrix
 
 _MOST_DENSE = 2000  # Variables, for which an eigendecomposition is affordable.
@@ -16,7 +16,7 @@ _NEGLIGIBLE, _LEAST_EIGENVALUE = 1e-9, 1e-14  # Of the greatest eigenvalue.
 _PENALTY = 10.0  # Times the curvature that it must outweigh.
 
 
-def convexified(model: Program, curvature: Array, linear: Linearisation) -> Program:
+def convexified(model: Subproblem, curvature: Array, linear: Linearisation) -> Subproblem:
     """Return a convex model with the same gradient; `curvature` is a matrix or a diagonal."""
     scale = model.system.scale
     if curvature.ndim == 1:
@@ -44,12 +44,12 @@ def convexified(model: Program, curvature: Array, linear: Linearisation) -> Prog
     return _with_rows(model, (np.sqrt(np.abs(values)) * vectors).T[values > 0] * scale)
 
 
-def _with_factor(model: Program, factor: Array, residual: Array) -> Program:
+def _with_factor(model: Subproblem, factor: Array, residual: Array) -> Subproblem:
     scale = model.system.scale
     return model._replace(system=DenseSystem(factor * scale, scale), residual=residual)
 
 
-def _with_rows(model: Program, lower: Matrix) -> Program:
+def _with_rows(model: Subproblem, lower: Matrix) -> Subproblem:
     """Add residuals that are zero at x, and keep the Jacobian's storage."""
     system, (count, n), m = model.system, lower.shape, len(model.residual)
     if not count:

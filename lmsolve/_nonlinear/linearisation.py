@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense_qp import QPSolution, solve_dense_qp
 from lmsolve._linalg.matrices import are_equal, as_dense, weighted_rows
-from lmsolve._nonlinear.constraints import Constraints
+from lmsolve._nonlinear.smooth_constraints import Constraints
 from lmsolve._sets.polyhedral import Linear
 from lmsolve._types import Array, Matrix
 
@@ -18,8 +18,9 @@ from lmsolve._types import Array, Matrix
 _EXACT_ANGLE, _DIFFERENCED_ANGLE = 1e-11, 1e-6
 _MOST_ENTRIES_FOR_RANK = 1_000_000
 _SAME, _ON_LIMIT, _NEAR = 1e-13, 1e-9, 1e-2  # Of a row's terms.
-_PROMISE = 5e-10  # Of its terms: half of what users are told, which leaves room for their rounding.
-_QP_TOLERANCE = 1e-12
+_GUARANTEE = (
+    5e-10  # Of its terms: half of what users are told, which leaves room for their rounding.
+)
 _PRIORITY = 1e3  # The linear rows cannot be left out, so this weight makes them the first pivots.
 
 
@@ -75,7 +76,7 @@ class Linearisation:
             is_implied |= is_within & ~is_equality & (self.sides[0] | self.sides[1])[len(units) :]
         return is_redundant | is_implied[len(p.lower) :]
 
-    def levels(self, x: Array, values: Array) -> Array:
+    def row_values(self, x: Array, values: Array) -> Array:
         """Return all that has limits, for x in the convex set; its rounding is taken out."""
         p = self._polyhedron
         if not p.has_rows:
@@ -85,7 +86,7 @@ class Linearisation:
     def allows(self, values: Array) -> bool:
         """Whether these values, at a point near x, keep the feasibility promise."""
         excess = np.abs(values - self.constraints.clipped(values))
-        return self.is_finite and np.count_nonzero(excess <= _PROMISE * self.terms) == len(excess)
+        return self.is_finite and np.count_nonzero(excess <= _GUARANTEE * self.terms) == len(excess)
 
     def is_near(self, x: Array) -> bool:
         """Whether the terms at x are of about the size that they have here."""
@@ -96,8 +97,8 @@ class Linearisation:
     @cached_property
     def room(self) -> tuple[Array, Array]:
         """The limits on a move from x, whose own small violation is left to the restoration."""
-        levels = self.levels(self.x, self.constraints.clipped(self.values))
-        return self.lower - levels, self.upper - levels
+        row_values = self.row_values(self.x, self.constraints.clipped(self.values))
+        return self.lower - row_values, self.upper - row_values
 
     @cached_property
     def sides(self) -> tuple[Array, Array]:
@@ -105,9 +106,12 @@ class Linearisation:
 
     def sides_at(self, x: Array) -> tuple[Array, Array]:
         """Return which lower limits and which upper ones the linearisation reaches at x."""
-        levels, sizes = self.levels(x, self.values + self.jacobian.dot(x - self.x)), np.abs(x)
+        row_values, sizes = (
+            self.row_values(x, self.values + self.jacobian.dot(x - self.x)),
+            np.abs(x),
+        )
         near = _ON_LIMIT * np.concatenate((sizes, self._polyhedron.abs_rows.dot(sizes), self.terms))
-        return levels - self.lower <= near, self.upper - levels <= near
+        return row_values - self.lower <= near, self.upper - row_values <= near
 
     def region(self, x: Array, values: Array) -> Region:
         """Compile the convex set with rows that have these values at x."""
@@ -138,18 +142,13 @@ class Linearisation:
 
         Return d, and multipliers in the constraints' own units. `size` is about the length of p.
         """
-        rows, weights = self.unit_rows(scale)
-        units = np.concatenate((scale, weights)) / size
-        lower, upper = lower * units, upper * units
+        units = np.concatenate((scale, np.ones(len(lower) - len(scale))))
+        lower, upper, rows = lower * units, upper * units, as_dense(self.rows) / scale
         if np.count_nonzero(self.is_redundant):
             lower[self.smooth][self.is_redundant] = -np.inf
             upper[self.smooth][self.is_redundant] = np.inf
-        found = solve_dense_qp(hessian, gradient / size, rows, lower, upper, None, _QP_TOLERANCE)
-        if found is None:
-            return None
-        return QPSolution(
-            found.x / units[: len(scale)], found.multipliers * units * size**2, found.nit
-        )
+        found = solve_dense_qp(hessian, gradient, rows, lower, upper, None, size)
+        return found and QPSolution(found.x / scale, found.multipliers * units, found.nit)
 
     def unit_rows(self, scale: Array) -> tuple[Array, Array]:
         if self._scaled is None or self._scaled[0] is not scale:

@@ -7,14 +7,14 @@ import numpy as np
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.region import Region
-from lmsolve._nonlinear.least_squares import least_squares
+from lmsolve._nonlinear.linear_least_squares import least_squares
 from lmsolve._nonlinear.linearisation import Linearisation, unit_rows
 from lmsolve._types import EPS, Array
 
 ERROR = 4 * EPS  # Of a constraint's terms. Any more would show as noise in the cost.
 _MOST_STEPS = 60  # Where a gradient vanishes on the set, each step gains only a constant factor.
 _SHORT = 1e-5  # Of x. Newton steps this short converge fast, unless a gradient vanishes.
-_FAST, _LINEAR, _SLOW = 1e-3, 0.1, 0.8  # Factors by which a step lowers the error.
+_FAST, _STEADY, _SLOW = 1e-3, 0.1, 0.8  # Factors by which a step lowers the error.
 
 
 class Restored(NamedTuple):
@@ -76,10 +76,10 @@ def restore(
             elif (halvings := halvings - 1) < 0:
                 break
             elif not rate < 1:
-                x = constraints.convex.settle(0.5 * (x + last.x))
+                x = constraints.convex.repair(0.5 * (x + last.x))
                 continue
         if x is not linear.x and (rate > _FAST or not is_near):
-            if was_newton and rate > _LINEAR and _is_short(x - linear.x, x):
+            if was_newton and rate > _STEADY and _is_short(x - linear.x, x):
                 constraints.use_central_differences()
             linear = Linearisation(constraints, x, values)
             lower, upper = aim.limits(linear)
@@ -91,7 +91,7 @@ def restore(
             return restore(linear, x, scale, relaxed, halvings)
         if corrected is None:  # Dependent constraints disagree off the set, so compromise.
             move = _least_move_on_face(
-                linear, scale, *(side - linear.levels(x, values) for side in (lower, upper))
+                linear, scale, *(side - linear.row_values(x, values) for side in (lower, upper))
             )
             corrected = within(constraints.convex, x + move)
         x = corrected
@@ -110,19 +110,19 @@ def _corrected(
     linear: Linearisation, x: Array, values: Array, scale: Array, lower: Array, upper: Array
 ) -> Array | None:
     """Return the nearest point that the linearisation puts within these limits, or None."""
-    convex, levels = linear.constraints.convex, linear.levels(x, values)
-    lower, upper = lower - levels, upper - levels
+    convex, row_values = linear.constraints.convex, linear.row_values(x, values)
+    lower, upper = lower - row_values, upper - row_values
     try:
         if linear.suits_dense_qp:
             move = _least_move(linear, scale, lower, upper)
-            return None if move is None else convex.settle(x + move)
+            return None if move is None else convex.repair(x + move)
         move = _least_move_on_face(linear, scale, lower, upper)
         # A bound that cuts a little off the move is held in the next step.
         moved = convex.polyhedron.clip(x + move)
         is_mostly_kept = np.linalg.norm(moved - (x + move)) <= 0.5 * np.linalg.norm(move)
         if is_mostly_kept and convex.contains(moved):
-            return convex.settle(moved)
-        return convex.settle(linear.region(x, values).project(x).x)
+            return convex.repair(moved)
+        return convex.repair(linear.region(x, values).project(x).x)
     except (InfeasibleError, BackendError):
         return None
 

@@ -12,7 +12,7 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense import as_array
+from lmsolve._linalg.dense_system import as_array
 from lmsolve._shapes.diamond_ball import DiamondBall
 from lmsolve._shapes.norm_ball import EuclideanBall
 from lmsolve._shapes.second_order import LorentzCone

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
-from lmsolve._geometry.chords import spanning_chords
+from lmsolve._geometry.chord_probes import spanning_chords
 from lmsolve._geometry.polyhedron import whole_space
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight, finite
-from lmsolve._regions.hull import Hull
-from lmsolve._regions.oracle import ORACLE_ROUNDING, ask, distance_to
+from lmsolve._regions.oracle_region import ORACLE_ROUNDING, ask, distance_to
+from lmsolve._regions.wolfe_hull import Hull
 from lmsolve._sets.custom import Oracle
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
@@ -71,7 +71,7 @@ class ConditionalGradientRegion(Region):
         if found.gap == np.inf:
             direct, self._fell_back = region.project(v, eps), True
             return replace(direct, nit=found.nit + direct.nit)
-        return replace(found, x=region.settle(found.x))
+        return replace(found, x=region.repair(found.x))
 
     def contains(self, x: Array) -> bool:
         return self._region.contains(x)
@@ -79,8 +79,8 @@ class ConditionalGradientRegion(Region):
     def violation(self, x: Array) -> float:
         return self._region.violation(x)
 
-    def settle(self, x: Array) -> Array:
-        return self._region.settle(x)
+    def repair(self, x: Array) -> Array:
+        return self._region.repair(x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         return self._region.stencil(x, steps)
@@ -122,14 +122,14 @@ class LinearOracleRegion(Region):
             self._hull.approach(v)
         return conditional_gradient(self.minimize_linear, self._hull, v, eps, maxiter)
 
-    def settle(self, x: Array) -> Array:
+    def repair(self, x: Array) -> Array:
         return self._project(x, 0.0, None).x
 
     def contains(self, x: Array) -> bool:
         return bool(np.isfinite(x).all()) and self.violation(x) <= ORACLE_ROUNDING * self._hull.size
 
     def violation(self, x: Array) -> float:
-        return distance_to(self.settle, x)
+        return distance_to(self.repair, x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         def members(direction: Array, length: float) -> Iterator[Array]:

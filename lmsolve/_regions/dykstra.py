@@ -5,7 +5,7 @@ from scipy.linalg.blas import dnrm2
 
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
-from lmsolve._regions.oracle import stencil_by_projection
+from lmsolve._regions.oracle_region import stencil_by_projection
 from lmsolve._types import EPS, Array
 
 _ROUNDS = 5000
@@ -31,7 +31,7 @@ class DykstraRegion(Region):
     def project(self, v: Array, eps: float = 0.0) -> Projection:
         """Run to full accuracy whatever `eps` is, for only the limit is in both sets."""
         x, gap, nit = self._iterate(v, self._maxiter)
-        return Projection(self.settle(x), gap, nit, certified=gap < np.inf)
+        return Projection(self.repair(x), gap, nit, certified=gap < np.inf)
 
     def _iterate(self, v: Array, rounds: int) -> tuple[Array, float, int]:
         """Return a point of `second`, its gap (inf unless the sets agree on it), and the rounds.
@@ -53,7 +53,7 @@ class DykstraRegion(Region):
             x = self._second.project(v - ahead).x
         return x, np.inf, rounds
 
-    def settle(self, x: Array) -> Array:
+    def repair(self, x: Array) -> Array:
         for _ in range(_RESTARTS):
             x = self._iterate(x, _ROUNDS)[0]
             if self._first.contains(x):

@@ -8,7 +8,7 @@ import numpy as np
 
 from lmsolve._checks import real_vector
 from lmsolve._geometry.region import Projection
-from lmsolve._regions.compile import as_it_stands, compile_region
+from lmsolve._regions.compile_region import as_it_stands, compile_region
 from lmsolve._sets.normalise import as_sets
 from lmsolve._types import Array
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms, without_columns
-from lmsolve._residuals.ceiling import StepCeiling
-from lmsolve._residuals.extents import Extents
-from lmsolve._residuals.function import ResidualFunction
-from lmsolve._residuals.grouping import ColumnGroups
-from lmsolve._residuals.ladder import NO_SLOPE, BestSteps, best_steps
+from lmsolve._residuals.column_groups import ColumnGroups
 from lmsolve._residuals.open_bounds import DOMAIN_ERRORS
-from lmsolve._residuals.probes import Prober, Quotients, signed_quotients
+from lmsolve._residuals.probers import Prober, Quotients, signed_quotients
+from lmsolve._residuals.residual_function import ResidualFunction
+from lmsolve._residuals.step_ceiling import StepCeiling
+from lmsolve._residuals.step_ladder import NO_SLOPE, BestSteps, best_steps
 from lmsolve._residuals.step_search import COARSE, StepSearch, broken_columns
+from lmsolve._residuals.variable_extents import Extents
 from lmsolve._types import Array, Matrix
 
 _MOST_ROUNDS = 10

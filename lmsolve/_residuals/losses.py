@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmsolve._checks import real_copy
-from lmsolve._residuals.function import in_callers_context
+from lmsolve._residuals.residual_function import in_callers_context
 from lmsolve._types import EPS, Array
 
 _Derivatives = tuple[Array, Array, Array]

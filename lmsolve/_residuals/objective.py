@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._residuals.differences import Differences
-from lmsolve._residuals.function import ResidualFunction
+from lmsolve._residuals.found_sparsity import FoundSparsity
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._residuals.open_bounds import OpenBounds
-from lmsolve._residuals.sparsity import FoundSparsity
+from lmsolve._residuals.residual_function import ResidualFunction
 from lmsolve._types import Array, Matrix, inner, sizes_or_one
 
 _NOISY = 1e6  # Times the rounding.
@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
     cost: float
     jacobian: Matrix
     gradient: Array
-    pull: Array  # The cost's derivative in each residual: f, unless the loss is robust.
+    influence: Array  # The cost's derivative in each residual: f, unless the loss is robust.
 
 
 class Objective:
@@ -68,11 +68,11 @@ class Objective:
         if jacobian is None:
             jacobian = point.jacobian if self.derivative is None else self._jacobian(x, f)
         assert jacobian is not None
-        pull = f if self.loss is None else self.loss.weights(f)[0] * f
-        gradient = jacobian.T.dot(pull)
+        influence = f if self.loss is None else self.loss.weights(f)[0] * f
+        gradient = jacobian.T.dot(influence)
         if not math.isfinite(inner(gradient, gradient)) and not np.isfinite(gradient).all():
             return None
-        return Iterate(x, f, point.cost, jacobian, gradient, pull)
+        return Iterate(x, f, point.cost, jacobian, gradient, influence)
 
     def _jacobian(self, x: Array, f: Array) -> Matrix:
         assert self.derivative is not None

@@ -41,7 +41,7 @@ class OpenBounds:
         shares = np.where(inward != 0, np.clip(_least_gaps(x) / gap, _LEFT, 1.0), 0.0)
         if region.is_box:
             return x + shares * (origin - x)
-        return region.settle(x + shares.max() * (origin - x))
+        return region.repair(x + shares.max() * (origin - x))
 
 
 def strictly_inside(box: tuple[Array, Array], starts: Array) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.patterns import row_of_entries
+from lmsolve._linalg.sparse_patterns import row_of_entries
 from lmsolve._memory import fits
-from lmsolve._residuals.grouping import colours
+from lmsolve._residuals.column_groups import colours
 from lmsolve._types import Array
 
 _BATCH = 32  # Probes whose residuals are held at once.

@@ -3,15 +3,15 @@
 import numpy as np
 
 from lmsolve._linalg.matrices import row_sizes
-from lmsolve._residuals.extents import Extents
-from lmsolve._residuals.probes import Quotients
+from lmsolve._residuals.probers import Quotients
+from lmsolve._residuals.variable_extents import Extents
+from lmsolve._tolerances import ABOVE_NOISE
 from lmsolve._types import Array, Matrix
 
 COARSE = 1e-9  # A change of this share that leaves no trace is not rounded in double precision.
 _LONGEST = 0.1  # A step, as a share of its variable or of the room that the set leaves it.
 _BLIND_GROWTH = 1e4  # The most by which a step grows in a round.
 _SHORTENING = 1e-3  # Of a step at whose end `fun` is undefined.
-_ABOVE_ROUNDING = 10  # A signal is heard at so many roundings.
 _WEAK = 0.4  # A signal that has lost this share of its digits is too weak.
 _STRONG = 3.0  # A strength that calls for a shorter step.
 _STRONG_IF_NOISY = 0.01  # In its place, after a step was lost in noise: a share of the terms.
@@ -35,7 +35,7 @@ class StepSearch:
         extents: Extents,
     ) -> None:
         self._sizes, self._natural, self._extents = sizes, natural, extents
-        self._least, self._audible = fraction * sizes, _ABOVE_ROUNDING * precision / natural
+        self._least, self._noise_floor = fraction * sizes, ABOVE_NOISE * precision / natural
         self._lost = max(COARSE, _FAR_LONGER * precision)
         # A blind search stops at a step that `fun` can be expected to take. Coarse arithmetic
         # hides the faint response that would otherwise lead it on from there.
@@ -43,10 +43,10 @@ class StepSearch:
         self.longest = np.maximum(_LONGEST * sizes, np.minimum(_LONGEST * extents.room, blind))
         self._weak = natural**_WEAK * np.minimum(fraction / natural, 1.0)
         zeros = np.zeros(len(sizes))
-        self._silent = zeros  # The longest step that changed nothing.
+        self._unresponsive = zeros  # The longest step that changed nothing.
         self._short, self._long = zeros, zeros + np.inf
         self._lengths = self._slopes = self._strength = zeros
-        self._is_linear = self._is_heard = self._broken = zeros > 0
+        self._is_linear = self._is_above_noise = self._broken = zeros > 0
         self._retreat = zeros  # The step before one whose response was mostly curvature.
 
     def judge(self, f: Array, steps: Array, found: Quotients) -> Array:
@@ -58,22 +58,22 @@ class StepSearch:
         strength = np.where(found.signals == 0, 0.0, np.nan_to_num(share / natural, posinf=1))
         has_bent = self._bends(lengths, strength) & ~broken
         self._retreat, self._strength = np.where(has_bent, self._lengths, self._retreat), strength
-        self._is_heard = strength > self._audible
-        self._silent = np.maximum(self._silent, lengths * (found.signals == 0))
-        self._follow_growth(lengths, np.where(self._is_heard, found.signals / lengths, 0.0))
+        self._is_above_noise = strength > self._noise_floor
+        self._unresponsive = np.maximum(self._unresponsive, lengths * (found.signals == 0))
+        self._follow_growth(lengths, np.where(self._is_above_noise, found.signals / lengths, 0.0))
         too_short = (strength < self._weak) & (lengths < self.longest) & ~broken
         too_long = strength > np.where(self._short > 0, _STRONG_IF_NOISY / natural, _STRONG)
         too_long = (too_long & (lengths > 2 * self._least)) | broken
         self._short = np.where(too_short, lengths, self._short)
         self._long = np.where(too_long, lengths, self._long)
         is_open = self._long > _BRACKETED * self._short
-        is_unsettled = (too_short & (is_open | ~self._is_heard)) | (too_long & is_open)
+        is_unsettled = (too_short & (is_open | ~self._is_above_noise)) | (too_long & is_open)
         return (is_unsettled & (self._retreat == 0)) | has_bent | broken
 
     def _bends(self, lengths: Array, strength: Array) -> Array:
         """Where the slope is truly near zero, a longer step only adds curvature to the quotient."""
         growth = lengths / self._lengths
-        in_proportion = growth * (self._strength + self._audible)
+        in_proportion = growth * (self._strength + self._noise_floor)
         return (self._strength > 0) & (growth > _CLEARLY) & (strength > _CLEARLY * in_proportion)
 
     def _follow_growth(self, lengths: Array, slopes: Array) -> None:
@@ -91,7 +91,9 @@ class StepSearch:
         lengths, broken, short, long = self._lengths, self._broken, self._short, self._long
         toward_usual = np.sqrt(lengths * self._natural * self._extents.units)
         blind = np.maximum(_BLIND_GROWTH * lengths, toward_usual)
-        wanted = np.where(self._is_heard, lengths * np.sqrt(self._weak) / self._strength, blind)
+        wanted = np.where(
+            self._is_above_noise, lengths * np.sqrt(self._weak) / self._strength, blind
+        )
         wanted = np.where(broken, _SHORTENING * lengths, wanted)
         wanted = np.clip(wanted, self._least * ~broken, self.longest)
         wanted = np.where((wanted <= short) | (wanted >= long), np.sqrt(short * long), wanted)
@@ -107,13 +109,13 @@ class StepSearch:
     @property
     def may_have_jumped(self) -> Array:
         """Which variables had a silent step that, by the present slope, should have been heard."""
-        share = self._strength * self._natural * self._silent / self._lengths
+        share = self._strength * self._natural * self._unresponsive / self._lengths
         return (share > self._lost) & ~self._broken
 
     @property
     def seems_coarse(self) -> Array:
         """Which of those now have a step long enough to show that rounding was the cause."""
-        return self.may_have_jumped & (self._lengths > _FAR_LONGER * self._silent)
+        return self.may_have_jumped & (self._lengths > _FAR_LONGER * self._unresponsive)
 
     @property
     def served(self) -> Array:

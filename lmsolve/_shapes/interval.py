@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.timings import pass_seconds
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._shapes.shape import Shape
 from lmsolve._types import Array

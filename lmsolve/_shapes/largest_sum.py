@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 
-from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.timings import pass_seconds
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._shapes.shape import Shape, rounding_margin
 from lmsolve._types import Array

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.cost import eigen_seconds
+from lmsolve._linalg.timings import eigen_seconds
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._shapes.norm_ball import NormBall
 from lmsolve._shapes.semidefinite import triangle_of

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from lmsolve._linalg.cost import eigen_seconds
+from lmsolve._linalg.timings import eigen_seconds
 from lmsolve._shapes.conic_form import Cone, ConicForm
 from lmsolve._shapes.shape import Shape
 from lmsolve._shapes.simplex import onto_simplex
-from lmsolve._types import EPS, EQUALITY_PROMISE, TINY, Array
+from lmsolve._tolerances import EQUALITY_GUARANTEE
+from lmsolve._types import EPS, TINY, Array
 
 _LARGEST_INFLATION = 1e-6  # Of the diagonal, to mend a matrix without projecting it.
 _COUPLING = 0.9  # The greatest correlation within a probe, which keeps it definite.
@@ -121,7 +122,7 @@ class Semidefinite(Shape):
 
     def holds(self, z: Array) -> Array:
         symmetric = self._symmetric(z)
-        holds = self._has_trace(z, EQUALITY_PROMISE)
+        holds = self._has_trace(z, EQUALITY_GUARANTEE)
         if self.is_symmetric:
             matrices = z.reshape(symmetric.shape)
             holds &= (matrices == matrices.mT).all(axis=(1, 2))
@@ -149,7 +150,7 @@ class Semidefinite(Shape):
         nearest[:, self._diagonal] += 2 * self._margin * largest
         return np.where(is_inside[:, None], z, self._normalised(nearest))
 
-    def settle(self, z: Array) -> Array:
+    def repair(self, z: Array) -> Array:
         """A larger diagonal mends each row in its own units, which a projection does not."""
         symmetric, inflation = self._symmetric(z), np.zeros((len(z), 1))
         is_near = self._has_trace(z, _LARGEST_INFLATION).all()

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.timings import pass_seconds
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import EPS, Array
 
@@ -100,7 +100,7 @@ class Shape(ABC):
             z = z + share * tight[:, None] * (self.centre(z) - z)
         return z
 
-    def settle(self, z: Array) -> Array:
+    def repair(self, z: Array) -> Array:
         """Return points inside next to z, which is inside but for a solver's tolerance."""
         return self.project(z)
 

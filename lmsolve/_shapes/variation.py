@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.cost import pass_seconds
+from lmsolve._linalg.timings import pass_seconds
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._shapes.diamond_ball import DiamondBall
 from lmsolve._shapes.shape import Shape
@@ -63,9 +63,11 @@ def _piecewise_constant(v: Array, budget: float, signs: Array) -> Array:
         ends = np.flatnonzero((signs != 0) | is_end)
         own, lengths = signs[ends], ends[1:] - ends[:-1]
         means, turns = np.add.reduceat(v, ends[:-1]) / lengths, own[:-1] - own[1:]
-        pulls = turns / lengths
-        multiplier = max((turns @ means - budget) / (turns @ pulls), 0.0) if len(means) > 1 else 0.0
-        levels = means - multiplier * pulls
+        shrinkage = turns / lengths
+        multiplier = (
+            max((turns @ means - budget) / (turns @ shrinkage), 0.0) if len(means) > 1 else 0.0
+        )
+        levels = means - multiplier * shrinkage
         x = np.repeat(levels, lengths)
         wrong = ends[1:-1][(levels[1:] - levels[:-1]) * own[1:-1] < -4 * rounding / n]
         # Rounding is the usual cause of a cycle. Failing that, one change at a time cannot cycle.
@@ -76,8 +78,8 @@ def _piecewise_constant(v: Array, budget: float, signs: Array) -> Array:
         if len(wrong) and is_bold:
             signs[wrong] = 0.0
             continue
-        strain = np.concatenate([[0.0], x.cumsum()[:-1]]) - sums[:-1]
-        excess = np.abs(strain) - (multiplier + rounding)
+        running_sum = np.concatenate([[0.0], x.cumsum()[:-1]]) - sums[:-1]
+        excess = np.abs(running_sum) - (multiplier + rounding)
         excess[ends[:-1]] = 0.0
         # Each piece breaks where it is strained most.
         worst = np.repeat(np.maximum.reduceat(excess, ends[:-1]), lengths)
@@ -85,5 +87,5 @@ def _piecewise_constant(v: Array, budget: float, signs: Array) -> Array:
         if not (len(broken) or len(wrong)):
             break
         changed = broken if is_bold else np.append(np.flatnonzero(excess > 0), wrong).min()
-        signs[changed] = np.sign(strain[changed]) * (signs[changed] == 0)
+        signs[changed] = np.sign(running_sum[changed]) * (signs[changed] == 0)
     return x + mean

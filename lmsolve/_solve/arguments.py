@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, OptimizeWarning
 
 from lmsolve._checks import real_array, warn
 from lmsolve._errors import InfeasibleError
-from lmsolve._methods.run import Limits
+from lmsolve._minimiser.run import Limits
 from lmsolve._residuals.losses import ROBUST_LOSSES, RobustLoss
 from lmsolve._residuals.packing import Packing
 from lmsolve._types import EPS, Array

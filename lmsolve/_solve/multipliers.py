@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.matrices import column_norms
-from lmsolve._methods.run import Run
-from lmsolve._nonlinear.forces import multipliers_of
-from lmsolve._regions.compile import compile_region
+from lmsolve._minimiser.run import Run
+from lmsolve._nonlinear.force_balance import multipliers_of
+from lmsolve._regions.compile_region import compile_region
 from lmsolve._sets.base import ConvexSet
 from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.normalise import as_sets, items_of

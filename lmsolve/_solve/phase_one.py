@@ -6,12 +6,13 @@ from typing import Any
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
-from lmsolve._methods.drivers import levenberg_marquardt
-from lmsolve._methods.run import Halt
+from lmsolve._minimiser.levenberg_marquardt import levenberg_marquardt
+from lmsolve._minimiser.run import Halt
 from lmsolve._residuals.objective import Objective
 from lmsolve._solve import arguments
 from lmsolve._solve.setup import Setup
-from lmsolve._types import FEW_VARIABLES, Array
+from lmsolve._tolerances import FEW_VARIABLES
+from lmsolve._types import Array
 
 _NEARLY_FEASIBLE = 1e-10  # The share of the violations at which Newton's method takes over.
 _MOST_CALLS_IF_LARGE = 100  # Beyond this, a large search is creeping toward a violation.

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.dense import as_mostly_untouched
+from lmsolve._linalg.dense_system import as_mostly_untouched
 from lmsolve._linalg.matrices import weighted_rows
-from lmsolve._methods.run import Ending, Halt, Run, optimality
-from lmsolve._residuals.function import CopyingOperator, in_callers_context
+from lmsolve._minimiser.run import Ending, Halt, Run, optimality
+from lmsolve._residuals.residual_function import CopyingOperator, in_callers_context
 from lmsolve._status import Status
 from lmsolve._types import Array
 

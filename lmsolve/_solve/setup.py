@@ -6,11 +6,11 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from lmsolve._geometry.region import Region
-from lmsolve._methods.run import Limits, Run
-from lmsolve._residuals.function import Bound, ResidualFunction, in_callers_context
+from lmsolve._minimiser.run import Limits, Run
 from lmsolve._residuals.objective import Objective
-from lmsolve._solve import arguments, report, start
-from lmsolve._solve.shapes import Reshaped
+from lmsolve._residuals.residual_function import Bound, ResidualFunction, in_callers_context
+from lmsolve._solve import arguments, first_iterate, report
+from lmsolve._solve.reshaping import Reshaped
 from lmsolve._solve.workers import Processes, parallel_map
 from lmsolve._types import Array, Matrix
 
@@ -66,14 +66,14 @@ class Setup:
 
     def run_from(self, x: Array, objective: Objective, region: Region, limits: Limits) -> Run:
         """Evaluate and differentiate at x, which is in the set."""
-        point = start.first_point(objective, region, x)
+        point = first_iterate.first_point(objective, region, x)
         if callable(self._jac):
             objective.derivative = self._given_jacobian
         elif self._jac is not True:
-            start.set_up_differences(
+            first_iterate.set_up_differences(
                 objective, region, point, self._jac, self._diff_step, self._sparsity
             )
-        first = start.first_iterate(objective, region, point)
+        first = first_iterate.first_iterate(objective, region, point)
         run, self._first_cost = Run(objective, region, limits, first, self.observers), first.cost
         if self._verbose == 2:
             report.print_header(run)

@@ -22,7 +22,7 @@ from lmsolve import (
     NonNegative,
     Simplex,
 )
-from lmsolve._estimator.problem import Problem
+from lmsolve._estimator.target_fits import Problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 

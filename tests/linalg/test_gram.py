@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lmsolve._linalg.gram import gram_map
+from lmsolve._linalg.gram_map import gram_map
 
 
 def assert_maps_new_values(mask, rng):

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.choice import choose_algebra
-from lmsolve._linalg.dense import DenseSystem
-from lmsolve._linalg.dissection import dissect
-from lmsolve._linalg.factors import SparseLDL
-from lmsolve._linalg.iterative import IterativeSystem
+from lmsolve._linalg.algebra import choose_algebra
+from lmsolve._linalg.dense_system import DenseSystem
+from lmsolve._linalg.factorisers import SparseLDL
+from lmsolve._linalg.iterative_system import IterativeSystem
 from lmsolve._linalg.multifrontal import Multifrontal
-from lmsolve._linalg.saddle import SaddleSolver
-from lmsolve._linalg.sparse import SparseSystem
+from lmsolve._linalg.nested_dissection import dissect
+from lmsolve._linalg.saddle_point import SaddleSolver
+from lmsolve._linalg.sparse_system import SparseSystem
 
 SYSTEMS = [
     (DenseSystem, np.asarray),

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import lmsolve as lm
-from lmsolve._regions import hull
-from lmsolve._regions.compile import compile_region
+from lmsolve._regions import wolfe_hull
+from lmsolve._regions.compile_region import compile_region
 from tests.set_cases import norm, simplex_vertex
 
 
@@ -77,7 +77,7 @@ def test_doubly_stochastic_matrices_by_assignments(rng):
 
 
 def test_it_converges_with_room_for_few_vertices(rng, monkeypatch):
-    monkeypatch.setattr(hull, "_MOST_ENTRIES", 1)
+    monkeypatch.setattr(wolfe_hull, "_MOST_ENTRIES", 1)
     v = 0.1 + 0.01 * rng.standard_normal(10)
     x = lm.project(v, lm.Oracle(minimize_linear=simplex_vertex), eps=1e-8)
     assert x == pytest.approx(v - v.mean() + 0.1, abs=1e-4)

@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 from scipy.special import entr, logsumexp, softmax, wrightomega
 
 from lmsolve import PSD, Ball, Box, Projector, SecondOrderCone, Simplex, project, solve_constrained
-from lmsolve._conic import program
+from lmsolve._conic import conic_program
 from lmsolve._conic.cones import Cones
-from lmsolve._conic.quadratic import Quadratic, QuadraticMinimiser
+from lmsolve._conic.conic_step import Quadratic, QuadraticMinimiser
 from lmsolve._errors import BackendError
-from lmsolve._regions.compile import compile_region
+from lmsolve._regions.compile_region import compile_region
 from lmsolve._shapes.conic_form import Cone
 
 N = 9
@@ -158,9 +158,9 @@ def test_a_near_miss_is_noticed_and_settled(name):
     assert region.violation(x) <= 1e-12
     assert not region.contains(outside)
     assert region.violation(outside) > 0
-    settled = region.settle(outside)
-    assert excess(settled) <= 0
-    assert norm(settled - x) <= 1e-5
+    repair = region.repair(outside)
+    assert excess(repair) <= 0
+    assert norm(repair - x) <= 1e-5
 
 
 def minimised(minimiser, model, accuracy):
@@ -307,7 +307,7 @@ def test_a_linear_function_is_minimised_or_found_unbounded():
 
 def break_clarabel(monkeypatch, spoil):
     """Make every later run of Clarabel return `spoil` of its true result."""
-    real = program.clarabel.DefaultSolver
+    real = conic_program.clarabel.DefaultSolver
 
     def broken(*data):
         solver = real(*data)
@@ -317,7 +317,7 @@ def break_clarabel(monkeypatch, spoil):
             solve=lambda: spoil(solver.solve()),
         )
 
-    monkeypatch.setattr(program.clarabel, "DefaultSolver", broken)
+    monkeypatch.setattr(conic_program.clarabel, "DefaultSolver", broken)
 
 
 def altered(found, factor, status):
@@ -330,7 +330,7 @@ def altered(found, factor, status):
 )
 def test_a_failure_of_clarabel_is_never_an_answer(monkeypatch, spoil):
     region = compile_region(SETS["groups"][0], N, backend="cvxpy")
-    x = region.settle(np.zeros(N))
+    x = region.repair(np.zeros(N))
     break_clarabel(monkeypatch, spoil)
     with pytest.raises(BackendError, match="Clarabel"):
         region.project(np.ones(N))
@@ -346,7 +346,7 @@ def test_a_wrong_answer_from_clarabel_gets_no_false_certificate(monkeypatch, nam
     region, v = compile_region(constraints, N), np.random.default_rng(10).standard_normal(N)
     nearest = region.project(v).x
     region = compile_region(constraints, N, backend="cvxpy")
-    region.settle(nearest)
+    region.repair(nearest)
     break_clarabel(monkeypatch, lambda found: altered(found, -2.0, "Solved"))
     found = region.project(v, 1e-4)
     assert excess(found.x) <= 0

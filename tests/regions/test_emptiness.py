@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import lmsolve as lm
-from lmsolve._geometry.polyhedral.farkas import least_violating
 from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._polyhedra.farkas import least_violating
 
 APART = {
     "balls": lambda x: [cp.norm(x) <= 1, cp.norm(x - 3) <= 1],

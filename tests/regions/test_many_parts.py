@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lmsolve as lm
-from lmsolve._geometry.polyhedral.cut_box import CutBoxes
+from lmsolve._polyhedra.cut_box import CutBoxes
 from lmsolve._shapes.second_order import LorentzCone
 
 

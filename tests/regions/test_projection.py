@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmsolve as lm
-from lmsolve._regions.compile import compile_region
+from lmsolve._regions.compile_region import compile_region
 from lmsolve._sets.base import ConvexSet
 from tests.set_cases import CASES, norm
 
@@ -68,9 +68,9 @@ def test_a_projection_is_a_member_that_settles_in_place(case, seed, exponent):
     assert region.contains(x)
     assert region.violation(x) <= 1e-12 * (1 + norm(x))
     assert region.polyhedron.violation(x) <= 1e-12 * (1 + norm(x))
-    settled = region.settle(x * (1 + 1e-9 * rng.standard_normal(case.n)))
-    assert case.holds(settled)
-    assert norm(settled - x) <= 1e-6 * norm(x)
+    repair = region.repair(x * (1 + 1e-9 * rng.standard_normal(case.n)))
+    assert case.holds(repair)
+    assert norm(repair - x) <= 1e-6 * norm(x)
 
 
 @for_cases()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import lmsolve as lm
 from lmsolve._errors import BackendError
-from lmsolve._regions.compile import compile_region
+from lmsolve._regions.compile_region import compile_region
 from tests.set_cases import norm, onto_disc, onto_plane, semidefinite
 
 SCALED = {
@@ -33,7 +33,7 @@ def test_units_do_not_matter(declare, seed, exponent):
 def test_a_point_that_is_not_finite_is_a_failure(declare):
     for bad in (np.nan, np.inf):
         with np.errstate(invalid="ignore"), pytest.raises(BackendError):
-            compile_region(declare(1.0), 4).settle(np.array([1.0, bad, 0, 1]))
+            compile_region(declare(1.0), 4).repair(np.array([1.0, bad, 0, 1]))
 
 
 @pytest.mark.parametrize("ord", [1, 2])
@@ -67,9 +67,9 @@ def test_the_boundary_is_in_the_set(declared, x):
 def test_settling_a_covariance_keeps_its_small_entries():
     deviations = np.array([1e-9, 1.0, 1e6])
     covariance = np.outer(deviations, deviations) * (1 + 1e-10 * (1 - np.eye(3)))
-    settled = compile_region(lm.PSD(), 9).settle(covariance.ravel()).reshape(3, 3)
-    assert settled == pytest.approx(covariance, rel=1e-8, abs=0)
-    assert np.linalg.cholesky(settled).diagonal().min() > 0
+    repair = compile_region(lm.PSD(), 9).repair(covariance.ravel()).reshape(3, 3)
+    assert repair == pytest.approx(covariance, rel=1e-8, abs=0)
+    assert np.linalg.cholesky(repair).diagonal().min() > 0
 
 
 def test_probes_around_a_large_pure_state(rng):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, brentq, milp
 
 import lmsolve as lm
-from lmsolve._regions.compile import compile_region
+from lmsolve._regions.compile_region import compile_region
 from tests.set_cases import norm
 
 seeds = st.integers(0, 2**32)
@@ -72,7 +72,7 @@ def test_members_and_probes_with_a_unit_for_each_variable(seed):
     n = len(p.point)
     units = 10.0 ** rng.uniform(-6, 6, n)
     region, vertex = p.region(units, rng), p.farthest(rng.standard_normal(n))
-    x = region.settle((vertex + 1e-10 * rng.standard_normal(n)) * units)
+    x = region.repair((vertex + 1e-10 * rng.standard_normal(n)) * units)
     assert p.holds(x, units)
     assert region.contains(x)
     assert x / units == pytest.approx(vertex, abs=1e-6)

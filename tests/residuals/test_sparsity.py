@@ -13,7 +13,7 @@ from scipy.optimize import least_squares, minimize_scalar
 
 import lmsolve as lm
 from lmsolve import _memory
-from lmsolve._residuals.sparsity import find_pattern
+from lmsolve._residuals.found_sparsity import find_pattern
 
 FOUND = "sparsity found"
 N = 400

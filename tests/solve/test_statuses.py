@@ -8,7 +8,7 @@ import pytest
 import lmsolve as lm
 from lmsolve import Status, solve_constrained
 from lmsolve._errors import BackendError
-from lmsolve._regions.shape import ShapeRegion
+from lmsolve._regions.shape_region import ShapeRegion
 from tests.problems import START, Recorded, decay, decay_jac, rosenbrock, rosenbrock_jac
 
 norm = np.linalg.norm
@@ -171,7 +171,7 @@ def fail(*args):
 def test_a_failed_projection_returns_the_best_point(monkeypatch):
     def break_the_projection(x):
         monkeypatch.setattr(ShapeRegion, "project", fail)
-        monkeypatch.setattr("lmsolve._programs.conic.ConicInteriorPoint.solve", fail)
+        monkeypatch.setattr("lmsolve._subproblems.clarabel_solver.ConicInteriorPoint.solve", fail)
 
     fun = Recorded(decay)
     result = solve_constrained(

@@ -1,0 +1,120 @@
+"""Check the arguments of `fit_many` at once, so that a mistake is not taken for a failed fit."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from lmsolve._batch.dask_fits import is_lazy
+from lmsolve._batch.job import Job
+from lmsolve._checks import real_copy
+from lmsolve._errors import InfeasibleError, UnitError
+from lmsolve._fitting.fit_data import Residuals, checked_data
+from lmsolve._fitting.parameters import names_to_fit, start_and_bounds
+from lmsolve._sets.names import positions_of
+from lmsolve._sets.normalise import split_sets
+from lmsolve._types import Array
+
+
+class _Reached(Exception):
+    """The solver has accepted every argument, and asks for the model at these parameters."""
+
+
+def numbers(given: Any, name: str) -> Any:
+    """Return a NumPy or Dask array of numbers, with no copy of one that is that already."""
+    if is_lazy(inner := getattr(given, "data", None)):  # As in xarray.
+        given = inner
+    if is_lazy(given):
+        if np.isnan(given.shape).any():
+            raise ValueError(f"`{name}` has chunks of unknown size; call `compute_chunk_sizes()`.")
+    elif not np.ma.isMaskedArray(given):
+        if isinstance(given, list | tuple):
+            given = [each.compute() if is_lazy(each) else each for each in given]
+        has_masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+        try:
+            given = np.ma.array(given) if has_masks else np.asarray(given)
+        except ValueError as error:
+            raise ValueError(f"`{name}` must be one array of numbers: {error}") from None
+    return given if given.dtype.kind in "biufc" else real_copy(given, name)
+
+
+def starts_and_box(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, tuple[Array, Array]]:
+    """Return the starts, with the parameters along the last axis, and the bounds."""
+    if p0 is None or isinstance(p0, Mapping):
+        start, lb, ub = start_and_bounds(f, p0 and dict.fromkeys(p0, 0.0), bounds)
+        if not p0:
+            return start, (lb, ub)
+        columns = list(start)
+        for j, value in zip(
+            positions_of(p0, names_to_fit(f, p0), "`p0`"), p0.values(), strict=True
+        ):
+            columns[j] = numbers(value, "p0")
+        try:
+            starts = np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns)), axis=-1)
+        except ValueError as error:
+            raise ValueError(f"The values of `p0` must broadcast together: {error}") from None
+        starts = starts if any(map(np.ndim, columns)) else starts[0]
+    else:
+        starts = np.atleast_1d(numbers(p0, "p0"))
+        if starts.shape[-1] == 1:
+            with suppress(ValueError):  # Unless `f` does not name its parameters.
+                starts = np.broadcast_to(starts, (*starts.shape[:-1], len(names_to_fit(f, {}))))
+        _, lb, ub = start_and_bounds(f, np.zeros(starts.shape[-1]), bounds)
+    if starts.dtype.kind == "c":
+        raise ValueError("`p0` must be real, not complex; split it into real and imaginary parts.")
+    return starts, (lb, ub)
+
+
+def require_broadcast(given: Any, name: str, shape: tuple[int, ...], wanted: str) -> None:
+    with suppress(ValueError):
+        if np.broadcast_shapes(given.shape, shape) == shape:
+            return
+    raise ValueError(f"`{name}` has shape {given.shape}, but must broadcast to {shape}: {wanted}.")
+
+
+def rehearse(job: Job, ydata: Any, starts: Any, sigma: Any) -> None:
+    """Start a fit of zeros with all that the series share, and stop it when it calls the model."""
+    y = np.zeros(ydata.shape[-1], complex if ydata.dtype.kind == "c" else float)
+    start = np.ones(len(job.names))
+    if starts.size and not is_lazy(starts):
+        first = real_copy(starts[(0,) * (starts.ndim - 1)], "p0")
+        start = first if starts.ndim == 1 else np.where(np.isfinite(first), first, start)
+    may_omit = job.nan_policy == "omit" or np.ma.isMaskedArray(ydata) or is_lazy(ydata)
+    if sigma is not None and (sigma.ndim > 1 or is_lazy(sigma) or (sigma.ndim and may_omit)):
+        sigma = np.ones((), sigma.dtype) * (1 + 1j if sigma.dtype.kind == "c" else 1)
+
+    def stop(xdata: Any, *params: float) -> None:
+        raise _Reached(params)
+
+    try:
+        job.fit_one(stop, y, start, sigma)
+    except _Reached as reached:
+        start = np.array(reached.args[0])
+    except InfeasibleError:
+        if (starts.ndim > 1 or is_lazy(starts)) and split_sets(job.constraints)[1]:
+            return  # The search was local, so another series' start may do better.
+        raise
+    _require_arguments(job.f, len(start))
+    if ydata.size and not is_lazy(ydata):
+        data = checked_data(job.xdata, y, None, job.check_finite, job.nan_policy)
+        try:
+            with np.errstate(all="ignore"):
+                values = job.single_f(data.x, *start)
+        except UnitError:
+            raise
+        except Exception:  # That may be the first series' fault alone.
+            return
+        Residuals(lambda *_: values, data)(start)
+
+
+def _require_arguments(f: Callable[..., Any], n: int) -> None:
+    try:
+        with suppress(ValueError):  # Some built-in functions have no signature.
+            inspect.signature(f, follow_wrapped=False).bind(*range(n + 1))
+    except TypeError as error:
+        raise TypeError(
+            f"`f` cannot take xdata and {n} parameters ({error}); `p0` must have an entry for each "
+            "along its last axis."
+        ) from None

@@ -1,0 +1,126 @@
+"""The costs of a block of fits, and their Gauss-Newton models."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lmsolve._batch.batch_domain import Domain
+from lmsolve._batch.batch_model import BatchModel
+from lmsolve._batch.stacks import dots, outers
+from lmsolve._residuals.losses import RobustLoss
+from lmsolve._types import EPS, Array
+
+_SLICE = 16_000  # Values in one call of the model, so that its temporaries stay in the cache.
+
+
+class Series(NamedTuple):
+    """Real data, a row for each fit. Complex values take two columns each."""
+
+    y: Array
+    weights: Array | None  # One over sigma.
+    is_left_out: Array | None
+
+
+class Objectives:
+    """Each method takes `fits`, the rows of the block to work on, and arrays for those alone."""
+
+    def __init__(
+        self,
+        model: BatchModel,
+        jacobian: BatchModel | None,
+        series: Series,
+        loss: RobustLoss | None,
+        domain: Domain,
+    ) -> None:
+        self._model, self._jacobian, self._series = model, jacobian, series
+        self.loss, self.domain = loss, domain
+        self.is_differenced = jacobian is None
+        self._height = max(_SLICE // series.y.shape[1], 1)
+        y = self._weighted(slice(None), series.y.copy())
+        self.data_norms, self.counts = np.sqrt(dots(y, y)), np.full(len(y), y.shape[1])
+        if series.is_left_out is not None:
+            self.counts -= np.count_nonzero(series.is_left_out, axis=1)
+
+    def evaluate(self, fits: Array, x: Array) -> tuple[Array, Array]:
+        """Return the model's values and the costs, which are infinite where it is undefined."""
+        values, costs = np.empty((len(fits), self._series.y.shape[1])), np.empty(len(fits))
+        for part in self._slices(fits):
+            values[part] = self._values(x[part], is_checked=part.start == 0)
+            f = self._weighted(fits[part], values[part] - self._series.y[fits[part]])
+            costs[part] = 0.5 * dots(f, f) if self.loss is None else self.loss.costs(f)
+        return values, np.where(np.isnan(costs), np.inf, costs)
+
+    def linearise(
+        self, fits: Array, x: Array, values: Array, steps: Array, caution: Array
+    ) -> tuple[Array, Array]:
+        """Return the Hessians and gradients in the free variables. `values` has the whole block's.
+
+        Under a robust loss, each residual keeps at least the share `caution` of the curvature that
+        reweighted least squares would give it.
+        """
+        count, n = len(fits), len(self.domain.free)
+        hessian, gradient = np.empty((count, n, n)), np.empty((count, n))
+        for part, f, columns, lengths in self.jacobians(fits, x, values, steps):
+            if self.loss is not None:
+                slope, curvature = self.loss.weights(f)
+                least = np.maximum(caution[part, None] * slope, EPS)
+                roots = np.sqrt(np.maximum(curvature, least))
+                columns *= roots[:, None]
+                f *= slope / roots
+            hessian[part] = columns @ columns.mT / outers(lengths)
+            gradient[part] = (columns @ f[..., None])[..., 0] / lengths
+        return hessian, gradient
+
+    def jacobians(
+        self, fits: Array, x: Array, values: Array, steps: Array
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield slices of the fits, with their residuals, their columns, and each one's divisor."""
+        free = self.domain.free
+        n, lengths = len(free), np.ones(steps.shape)
+        if self._jacobian is None:
+            base, probes = self.domain.probes(x, steps)
+            lengths = probes[:, np.arange(n), free] - base[:, free]
+            is_shifted = (base != x).any(axis=1)
+        for part in self._slices(fits):
+            rows, here = fits[part], values[fits[part]]
+            f = self._weighted(rows, here - self._series.y[rows])
+            if self._jacobian is None:
+                if (shifted := is_shifted[part]).any():
+                    here[shifted] = self._values(base[part][shifted])
+                columns = np.empty((n, *here.shape))
+                for j in range(n):
+                    np.subtract(self._values(probes[part, j]), here, out=columns[j])
+            else:
+                given = self._jacobian(x[part], is_checked=part.start == 0) @ self.domain.basis
+                columns = np.ascontiguousarray(given.transpose(2, 0, 1)).view(float)
+            yield part, f, self._weighted(rows, columns).transpose(1, 0, 2), lengths[part]
+
+    def difference_errors(self, fits: Array, x: Array, values: Array, steps: Array) -> Array:
+        """Estimate the norm of the error in one difference, from noise and curvature together.
+
+        It is the second difference along a line on which every variable takes its step.
+        """
+        half = (x + steps @ self.domain.basis.T) - x  # As rounded, so that the middle is exact.
+        far = self.domain.project(x + 2 * half)
+        middle, errors = self.domain.project((x + far) / 2), np.empty(len(fits))
+        for part in self._slices(fits):
+            bend = values[fits[part]] - 2 * self._values(middle[part])
+            bend = self._weighted(fits[part], bend + self._values(far[part]))
+            errors[part] = 0.5 * np.sqrt(dots(bend, bend))
+        return errors
+
+    def _slices(self, fits: Array) -> Iterator[slice]:
+        return (slice(first, first + self._height) for first in range(0, len(fits), self._height))
+
+    def _values(self, x: Array, is_checked: bool = False) -> Array:
+        values = self._model(x, is_checked=is_checked)
+        return values if values.dtype == float else np.ascontiguousarray(values).view(float)
+
+    def _weighted(self, fits: Array | slice, differences: Array) -> Array:
+        _, weights, is_left_out = self._series
+        if weights is not None:
+            differences *= weights[fits]
+        if is_left_out is not None:  # The model need not be defined there.
+            np.copyto(differences, 0.0, where=is_left_out[fits])
+        return differences

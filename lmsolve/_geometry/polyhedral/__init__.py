@@ -1,1 +1,0 @@
-"""Regions made of bounds and linear rows."""

@@ -1,0 +1,150 @@
+"""Dense damped systems: Cholesky while the conditioning allows, LU if square, and else the SVD."""
+
+import math
+import mmap
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack, svd
+
+from lmsolve._linalg.damped_system import System
+from lmsolve._linalg.fill_estimates import is_wide
+from lmsolve._memory import require
+from lmsolve._types import EPS, Array, Matrix
+
+# Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
+LEAST_PIVOT = 1e-9
+_LEAST_SIZE_FOR_LU = 40
+_MOST_UNTHREADED = 48
+
+
+class DenseSystem(System):
+    """The Jacobian may be sparse, if its factors would not be."""
+
+    route = "dense"
+
+    def __init__(self, jacobian: Matrix, scale: Array, previous: System | None = None) -> None:
+        super().__init__(jacobian, scale, previous)
+        m, n = jacobian.shape
+        self._is_wide, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
+        self._hessian: Array | None = None
+        self._factored: tuple[float, Array | None] = (-1.0, None)
+
+    @property
+    def hessian(self) -> Array:
+        if self._hessian is None:
+            gram = as_array(self.jacobian.T.dot(self.jacobian))
+            gram /= self.scale[:, None] * self.scale
+            self._hessian = gram
+        return self._hessian
+
+    @cached_property
+    def parts(self) -> tuple[Matrix, Matrix | None]:
+        m, n = self.jacobian.shape
+        return (sp.csr_array((n, n)), self._scaled()) if is_wide(m, n) else (self.hessian, None)
+
+    def rough_hessp(self, p: Array) -> Array:
+        return self.hessp(p) if self._is_wide or self._hessian is None else self._hessian @ p
+
+    def is_easy(self, damping: float) -> bool:
+        if damping == 0 and self._suits_lu:
+            return self._lu is not None
+        return self._cholesky(damping) is not None
+
+    def solve(self, damping: float, residual: Array, gradient: Array, accuracy: float) -> Array:
+        if damping == 0 and self._suits_lu:
+            if self._lu is not None:
+                return lapack.dgetrs(*self._lu, -residual, trans=1)[0]
+        elif (factor := self._cholesky(damping)) is not None:
+            if self._is_wide:
+                return self.gradient(cholesky_solve(factor, -residual))
+            return cholesky_solve(factor, -gradient)
+        left, values, right = self.svd
+        return (values / (values * values + damping) * -(residual @ left)) @ right
+
+    @cached_property
+    def svd(self) -> tuple[Array, Array, Array]:
+        """The singular triplets of A that stand above rounding."""
+        scaled = self._scaled()
+        try:
+            left, values, right = np.linalg.svd(scaled, full_matrices=False)
+        except np.linalg.LinAlgError:
+            left, values, right = svd(scaled, full_matrices=False, lapack_driver="gesvd")
+        rank = np.count_nonzero(values > 4 * EPS * np.sqrt(len(self.scale)) * values[0])
+        return left[:, :rank], values[:rank], right[:rank]
+
+    def _scaled(self) -> Array:
+        return as_array(self.jacobian / self.scale)
+
+    @cached_property
+    def _row_gram(self) -> Array:
+        scaled = self._scaled()
+        return scaled @ scaled.T
+
+    def _cholesky(self, damping: float) -> Array | None:
+        if self._factored[0] != damping:
+            gram = self._row_gram if self._is_wide else self.hessian
+            self._factored = damping, safe_cholesky(shifted(gram, damping) if damping else gram)
+        return self._factored[1]
+
+    @cached_property
+    def _lu(self) -> tuple[Array, Array] | None:
+        # LAPACK takes the transpose of a C-ordered array without a copy.
+        factors, pivots, _ = lapack.dgetrf(self._scaled().T, overwrite_a=True)
+        sizes = np.abs(factors.diagonal())
+        return (factors, pivots) if sizes.min() > 1e-13 * sizes.max() else None
+
+
+def shifted(matrix: Array, diagonal: Array | float) -> Array:
+    """Return a copy of `matrix` with `diagonal` added."""
+    total = matrix.copy()
+    total.ravel()[:: len(total) + 1] += diagonal
+    return total
+
+
+def cholesky(gram: Array) -> Array | None:
+    """Return the upper factor in Fortran order, or None if `gram` is not positive definite.
+
+    NumPy and SciPy each bring a BLAS, whose threads spin after a call and hold up the other's for
+    milliseconds. Users' models call NumPy's, so SciPy's gets only work too small to be threaded.
+    """
+    if len(gram) <= _MOST_UNTHREADED:
+        factor, failed = lapack.dpotrf(gram.T)
+        return None if failed else factor
+    try:
+        return np.linalg.cholesky(gram.T).T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def cholesky_solve(factor: Array, rhs: Array) -> Array:
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))  # Unlike dpotrs, never threaded.
+
+
+def safe_cholesky(gram: Array) -> Array | None:
+    """Return the factor of `gram`, or None if it is too ill-conditioned to be of use."""
+    if (factor := cholesky(gram)) is None:
+        return None
+    pivots = factor.diagonal()
+    return None if np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()) else factor
+
+
+def as_array(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    require_dense(matrix.shape)
+    return matrix.toarray(order="C")
+
+
+def as_mostly_untouched(matrix: sp.csr_array) -> Array:
+    """Write out a very sparse matrix, in pages that cost nothing until they are written to."""
+    pages = mmap.mmap(-1, 8 * math.prod(matrix.shape), access=mmap.ACCESS_COPY)
+    dense, entries = np.frombuffer(pages).reshape(matrix.shape, order="F"), matrix.tocoo()
+    dense[entries.row, entries.col] = entries.data
+    return dense
+
+
+def require_dense(shape: tuple[int, ...], copies: int = 1) -> None:
+    what = f"Writing out a matrix of shape {shape}"
+    require(8 * copies * math.prod(shape), what, "Use fewer variables or rows.")

@@ -1,1 +1,0 @@
-"""The iterations: damping, acceptance and stopping."""

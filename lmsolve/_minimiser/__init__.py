@@ -1,0 +1,1 @@
+"""The outer iteration: damping, acceptance, stopping, and the safeguards."""

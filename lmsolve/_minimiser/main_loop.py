@@ -1,0 +1,86 @@
+"""The default method: Levenberg-Marquardt, with the set inside the subproblem."""
+
+import math
+from typing import NamedTuple
+
+from lmsolve._minimiser.first_step import with_curvature_probed
+from lmsolve._minimiser.move_limits import impose_move_limits
+from lmsolve._minimiser.newton_steps import NewtonTries
+from lmsolve._minimiser.nielsen_damping import Nielsen
+from lmsolve._minimiser.optimality import Proof
+from lmsolve._minimiser.run import Ending, Halt
+from lmsolve._minimiser.secant import Secant
+from lmsolve._minimiser.trial_steps import Trials
+from lmsolve._minimiser.trust_region import TrustRegion
+from lmsolve._minimiser.workspace import Workspace
+from lmsolve._status import Status
+
+
+class Stop(NamedTuple):
+    """Why a descent stopped. Without an ending, its steps gave out before a tolerance was met."""
+
+    ending: Ending | None
+    proof: Proof | None = None  # For the last step. Residuals that vanish need none.
+
+    @property
+    def is_stagnant(self) -> bool:
+        """Whether the steps still succeeded, but gained next to nothing."""
+        return self.ending is None and self.proof is None
+
+
+def descend(work: Workspace, is_cautious: bool = False) -> Stop:
+    """Iterate from the run's present point. A cautious descent takes only short steps."""
+    run, models, tolerances = work.run, work.models, work.tolerances
+    trust: TrustRegion | Nielsen | None = None
+    trials, newton = Trials(work), NewtonTries(work)
+    secant, first = Secant(work), len(run.history)
+    while not (ending := run.root_found() or tolerances.zero_cost()):
+        if tolerances.is_stagnant(first):
+            return Stop(None)
+        work.jacobian_watch.look()
+        if newton.advanced():
+            if ending := run.root_found() or tolerances.vanished():
+                break
+            trust = None
+            continue
+
+        here = run.here
+        gauss_newton = models.model(here, tolerances.ftol)
+        if trust is None:
+            gauss_newton = with_curvature_probed(work, gauss_newton)
+            trust = TrustRegion(work, is_cautious) if models.is_small else Nielsen(work)
+        model = secant.augmented(gauss_newton)
+        is_gauss_newton = model is gauss_newton
+        if math.isnan((step := trust.step(model)).decrease):
+            raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
+        ending = tolerances.met_by(step)
+        trial, ending = trials.attempt(model, step, ending, may_correct=is_gauss_newton)
+        if isinstance(trust, TrustRegion) and not ending and impose_move_limits(work, trial, trust):
+            continue
+        ratio = trials.accept(trial, bool(ending) and is_gauss_newton)
+
+        ending = ending or tolerances.met_at_size(step, ratio)
+        if not ending and (ending := tolerances.lost_in_noise(step, ratio)):
+            break
+        if ending or tolerances.is_futile(step, ratio, trial.is_below_noise):
+            if is_gauss_newton:
+                if ending and run.best is here:
+                    run.best_normal = step.normal
+                if root := run.root_found():
+                    return Stop(root)
+                ending = ending or tolerances.at_resolution(model, step)
+                return Stop(ending, work.optimality.proof(model, step))
+            secant.forget()  # Only the Gauss-Newton model may end the descent.
+            trust.widen(step)
+            continue
+        if ratio > 0 and (ending := tolerances.exact_fit(gauss_newton, step)):
+            break
+        if is_gauss_newton and (ending := tolerances.met_after(model, trial.step, ratio)):
+            after = models.model(run.here, tolerances.ftol)
+            if (proof := work.optimality.proof_after(model, trial.step, after)).is_minimum:
+                return Stop(ending, proof)
+        trust.update(trial.step, ratio)
+        models.learn(trial.step, ratio)
+        if ratio > 0 and not trial.is_below_noise:
+            secant.learn(here, run.here, gauss_newton, trial.step, is_gauss_newton)
+    return Stop(ending)

@@ -1,0 +1,58 @@
+"""The numbers of the trust region, which the full, the easy and the batched loops share.
+
+With the same rules, they tend to the same local minimum.
+"""
+
+import math
+
+from lmsolve._tolerances import LINEAR_MISS
+
+LEAST_RATIO = 1e-4  # The gain ratio of an accepted step, as in MINPACK.
+POOR, GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
+LONGEST_STEP = 1.2  # A damped step may be this many times the radius.
+MOST_SHRINKING = 0.2
+GROWTH = ((LINEAR_MISS, 100), (1e-3, 10), (0.05, 3), (math.inf, 2))  # For each miss, a factor.
+EASING = 0.1  # The most by which a heavy damping falls at a step.
+
+CAUTIOUS = 0.5  # The length of a cautious step, as a share of x. It keeps a model off plateaus.
+BEYOND_RESIDUALS = 10  # With unit columns, few steps are this many times the residuals.
+NEGLIGIBLE_X = 1e-3  # Beside the residuals: a change of x by its own size could not dent them.
+STEEP, FIRST_GUESS = 0.1, 0.3  # A bound on the damping, and the share of it that is tried first.
+HEAVY_DAMPING = 1e-2  # Beside columns of length 1.
+# On a robust loss's extra curvature, after a poor and a good step: one undoes two of the other.
+MORE_CAUTION, LESS_CAUTION = 25.0, 0.2
+_HUGE = 1e150  # Its square is still finite.
+
+
+def first_radius_and_damping(size: float, misfit: float, slope: float) -> tuple[float, float]:
+    """Take the norms of the scaled x, the residuals and the scaled gradient."""
+    if size <= NEGLIGIBLE_X * misfit:
+        return BEYOND_RESIDUALS * misfit, 0.0
+    radius = CAUTIOUS * size
+    most_damping = slope / radius
+    return radius, FIRST_GUESS * most_damping if most_damping > STEEP else 0.0
+
+
+def next_radius_and_damping(
+    radius: float, damping: float, length: float, curvature: float, ratio: float
+) -> tuple[float, float]:
+    """Follow a step of this damping, length and curvature, which had this gain ratio."""
+    miss = abs(1 - ratio)
+    if not ratio >= POOR:  # Go to the minimum of a parabola along the step, within limits.
+        share = 0.5 if ratio >= 0 else max(MOST_SHRINKING, 1 / (2 - ratio))
+        radius = share * min(length, radius)
+    elif ratio > GOOD:
+        radius = max(radius, next(growth for most, growth in GROWTH if miss <= most) * length)
+    guess = damping_for(damping, length, curvature, radius) if damping or ratio <= 0 else 0.0
+    if damping > HEAVY_DAMPING and miss > LINEAR_MISS:
+        # A damped step says little of the directions that it left out, so ease off by stages.
+        guess = max(guess, EASING * damping)
+    return radius, guess
+
+
+def damping_for(damping: float, length: float, curvature: float, radius: float) -> float:
+    """Return the damping that would reach the radius, if the curvature were the same all round."""
+    if not (0 < length < _HUGE and radius > 0):
+        return 0.0
+    curvature = curvature / length / length
+    return min(max((curvature + damping) * length / radius - curvature, 0.0), _HUGE)

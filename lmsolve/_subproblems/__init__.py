@@ -1,0 +1,1 @@
+"""Minimise a convex quadratic over a set. `portfolio.py` lists the solvers, and chooses one."""
