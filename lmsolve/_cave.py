@@ -15,6 +15,7 @@ from lmsolve._minimiser.sign_reflections import reflected_start
 from lmsolve._regions.compile_region import compile_region
 from lmsolve._sets.normalise import listed, split_sets
 from lmsolve._solve.arguments import bounds_arrays
+from lmsolve._solve.method_options import PAPERS_METHODS
 from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._status import Status
 from lmsolve._types import EPS, Array, Matrix
@@ -168,7 +169,7 @@ def _may_search(equation: _Equation, solver_arguments: dict[str, Any]) -> bool:
     m, n = equation.A.shape
     return (
         max(m, n) * n <= _MOST_ENTRIES_FOR_SEARCH
-        and solver_arguments.get("method") not in ("ilmm-ip", "ilmm-ep")
+        and solver_arguments.get("method") not in PAPERS_METHODS
         and solver_arguments.get("max_nfev") is None
         and not solver_arguments.get("options")
     )

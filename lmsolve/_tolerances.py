@@ -4,6 +4,8 @@
 
 # With so few, a model is a parametric one: calls and factors are cheap, and plateaus are common.
 FEW_VARIABLES = 100
+# Up to so many, a model starts with short steps, which keep it off plateaus.
+CAUTIOUS_VARIABLES = 50
 # Up to so many, a dense factor or a dense QP costs less than any sparse bookkeeping or estimate.
 DENSE_VARIABLES = 200
 
@@ -30,3 +32,4 @@ EQUALITY_TOLERANCE = 2e-13  # The aim, which leaves room for a user's own sum.
 GRAM_FLOOR = 1e-12  # Added to a Gram matrix, beside its diagonal, since rows may be dependent.
 CANCELLED = 1e-11  # A sum of a solver's figures that is this small, beside its terms, is zero.
 FAR_SIDE = 1e7  # In a program of size 1, a side beyond this only spoils an interior-point method.
+TOUCHING = 1e-6  # Of a row's terms: a solver may end this far from a limit that holds it.

@@ -11,6 +11,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
+HUGE = 1e150  # Its square is still finite.
+FLOAT = np.dtype(float)
 TINY = float(np.finfo(float).tiny)
 
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from lmsolve._batch.stacked_qps import StackedQPs, solve_stacked_qps
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._fitting.active_face import TOUCHING
 from lmsolve._geometry.null_space import null_space_basis
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._shapes.shape import rounding_margin
-from lmsolve._tolerances import CANCELLED, EQUALITY_TOLERANCE
+from lmsolve._tolerances import CANCELLED, EQUALITY_TOLERANCE, TOUCHING
 from lmsolve._types import Array
 
 _INSET = 8.0  # Rounding margins by which a step aims inside a row.
@@ -24,7 +23,7 @@ class Domain:
     """The equalities are eliminated: a move gives the change in the `free` variables alone.
 
     ``moves @ basis.T`` is the change in all of them. Each point that a method returns keeps the
-    feasibility promise, or is NaN.
+    feasibility guarantee, or is NaN.
     """
 
     def __init__(self, region: Region) -> None:
@@ -48,7 +47,7 @@ class Domain:
         self._slopes = self._walls @ self.basis
 
     def contains(self, x: Array) -> Array:
-        """Return which of the points, along the last axis, keep the promise as they are."""
+        """Return which of the points, along the last axis, keep the guarantee as they are."""
         points = x.reshape(-1, x.shape[-1])
         is_inside: Any = ((points >= self.lb) & (points <= self.ub)).all(axis=1)
         if len(self._rows):

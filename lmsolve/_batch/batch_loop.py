@@ -17,7 +17,9 @@ from lmsolve._types import EPS, Array
 _MOST_ITERATIONS = 100
 _MOST_DAMPINGS = 8  # Tries at a step that is short enough.
 _RIDGE = 1e-13  # Keeps every Hessian definite, beside columns of length 1.
-_FORESIGHT = 1e-3  # The least share of one step's promise that the next is expected to keep.
+_FORESIGHT = (
+    1e-3  # The least share of one step's predicted decrease that the next is expected to keep.
+)
 _PROJECTED_ZERO = 1e-12  # Of the distance by which a start was projected.
 _SHORTEST_PROBE, _LONGEST_PROBE = 16 * EPS, 1e-6  # Of a variable's size, whatever its effect.
 _MODEL_ROUNDING = 8 * EPS  # Of the terms in the model.

@@ -20,7 +20,7 @@ from lmsolve._fitting.estimate import Estimate, estimate
 from lmsolve._fitting.fit_data import checked_data, model_input
 from lmsolve._minimiser.stopping_tests import FTOL, XTOL
 from lmsolve._solve.arguments import robust_loss
-from lmsolve._solve.method_options import bounds_for
+from lmsolve._solve.method_options import DEFAULT_METHODS, bounds_for
 from lmsolve._status import Status
 from lmsolve._tolerances import TIGHT_FTOL
 from lmsolve._types import Array
@@ -103,7 +103,7 @@ class Job:
         given = {name: value for name, value in self.settings.items() if value is not None}
         is_plain = (
             given.keys() <= _HONOURED
-            and self.method in (None, "lm", "trf", "dogbox")
+            and self.method in (None, *DEFAULT_METHODS)
             and (callable(self.jac) or self.jac in (None, "2-point"))
             and all(isinstance(given.get(name, ""), str) for name in ("loss", "x_scale"))
             and (self.settings.get("ftol", FTOL) or 0.0) >= TIGHT_FTOL

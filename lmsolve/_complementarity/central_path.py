@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._complementarity.complementarity_newton import is_lost, moved, step_solver
-from lmsolve._complementarity.complementarity_scaling import balanced_weights, plus_diagonal
+from lmsolve._complementarity.complementarity_scaling import balanced_weights
 from lmsolve._linalg.algebra import Algebra
-from lmsolve._linalg.matrices import weighted_rows
+from lmsolve._linalg.matrices import plus_diagonal, weighted_rows
 from lmsolve._minimiser.run import Run
 from lmsolve._types import Array
 

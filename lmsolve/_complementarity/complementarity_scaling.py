@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
 
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._linalg.matrices import column_norms, weighted_rows
+from lmsolve._linalg.matrices import column_norms, transpose, weighted_rows
 from lmsolve._residuals.objective import Iterate
-from lmsolve._types import Array, Matrix
+from lmsolve._types import Array
 
 _SWEEPS = 2  # Of rows and then columns.
 _LARGEST = 1e100  # Of a weighted F. Where F levels off, its square would otherwise overflow.
@@ -36,17 +34,6 @@ def balanced_weights(at: Iterate, box: Polyhedron) -> Weights:
     crossing = 2 * of_x * (at.x - np.where(at.f > 0, box.lb, box.ub)) / at.f
     is_constant = (row_norms == 0) & (crossing > 0) & (crossing < _MOST_BOOST * of_f)
     return Weights(of_x, np.where(is_constant, np.maximum(crossing, of_f), of_f))
-
-
-def transpose(matrix: Matrix) -> Matrix:
-    return sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T
-
-
-def plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
-    if isinstance(matrix, np.ndarray):
-        return matrix + np.diag(diagonal)
-    addend = sp.diags_array(diagonal, format="csr")
-    return matrix + (addend if sp.issparse(matrix) else aslinearoperator(addend))
 
 
 def _positive(norms: Array) -> Array:

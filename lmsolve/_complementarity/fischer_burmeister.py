@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._complementarity.complementarity_scaling import Weights, plus_diagonal
+from lmsolve._complementarity.complementarity_scaling import Weights
 from lmsolve._complementarity.natural_residual import NaturalObjective
-from lmsolve._linalg.matrices import weighted_rows
+from lmsolve._linalg.matrices import plus_diagonal, weighted_rows
 from lmsolve._minimiser.run import Run
 from lmsolve._types import Array, Matrix
 

@@ -9,13 +9,9 @@ import math
 import numpy as np
 
 from lmsolve._complementarity.complementarity_newton import is_lost, moved, step_solver
-from lmsolve._complementarity.complementarity_scaling import (
-    balanced_weights,
-    plus_diagonal,
-    transpose,
-)
+from lmsolve._complementarity.complementarity_scaling import balanced_weights
 from lmsolve._linalg.algebra import Algebra
-from lmsolve._linalg.matrices import weighted_rows
+from lmsolve._linalg.matrices import plus_diagonal, transpose, weighted_rows
 from lmsolve._minimiser.run import Run
 
 _LEAST_STEPS = 50

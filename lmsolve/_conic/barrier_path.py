@@ -52,7 +52,7 @@ class BarrierPath:
         rows /= np.abs(rows).max(axis=1, keepdims=True) + TINY
         ease = self._proximal_units / units
         self._moves = (free_directions(rows, np.maximum(ease / ease.max(), 1e-3)) * units).T
-        self._images, self._ds = matrix @ self._moves[: lifted_set.n], -(system.A @ self._moves)
+        self._jvps, self._ds = matrix @ self._moves[: lifted_set.n], -(system.A @ self._moves)
 
     def follow(self, accuracy: float, negligible: float) -> Centre | None:
         """Go on until the gap is that share of the decrease, is negligible, or is rounding."""
@@ -85,11 +85,11 @@ class BarrierPath:
     def _factors(self, w: Array) -> Array | None:
         return log_barrier.factors(self._lifted_set.cones, self._lifted_set.system.slack(w))
 
-    def _image(self, move: Array) -> Array:
+    def _jvp(self, move: Array) -> Array:
         return self._matrix @ move[: self._lifted_set.n]
 
     def _change(self, w: Array) -> float:
-        image = self._image(w - self._origin)
+        image = self._jvp(w - self._origin)
         return float(image @ (self._residual + 0.5 * image))
 
     def _first_point(self) -> Array:
@@ -97,7 +97,7 @@ class BarrierPath:
         inward = (
             self._lifted_set.interior_points_near(self._origin) or [self._lifted_set.interior_point]
         )[0] - self._origin
-        share = np.linalg.norm(self._residual) / (np.linalg.norm(self._image(inward)) + 1e-150)
+        share = np.linalg.norm(self._residual) / (np.linalg.norm(self._jvp(inward)) + 1e-150)
         share = min(max(share, 1e-30), 0.5)
         while share < 1 and self._factors(self._origin + 0.1 * share * inward) is None:
             share *= 4
@@ -110,12 +110,12 @@ class BarrierPath:
             lifted_set.cones, lifted_set.system.slack(w), self._ds
         )
         rows = np.vstack(
-            [self._images / root, slopes, self._moves / self._proximal_units[:, None], bends]
+            [self._jvps / root, slopes, self._moves / self._proximal_units[:, None], bends]
         )
         push = np.concatenate(
             [np.ones(len(slopes)), -away / self._proximal_units, np.zeros(len(bends))]
         )
-        descent = -(self._residual + self._image(away)) / root
+        descent = -(self._residual + self._jvp(away)) / root
         sides = np.column_stack([np.append(descent, push), np.append(0 * descent, -push)])
         order = np.argsort(-np.abs(rows).max(axis=1))
         q, r, pivots = qr(rows[order], mode="economic", pivoting=True, check_finite=False)
@@ -125,7 +125,7 @@ class BarrierPath:
 
     def _searched(self, w: Array, move: Array, weight: float) -> Array | None:
         """Return a point along `move` that is nearer the path, or None if rounding hides it."""
-        residual, here = self._residual + self._image(w - self._origin), self._factors(w)
+        residual, here = self._residual + self._jvp(w - self._origin), self._factors(w)
         away = (w - self._origin) / self._proximal_units
 
         def rise(length: float) -> float:
@@ -134,7 +134,7 @@ class BarrierPath:
             # A point that nears a curved boundary too soon can only creep along it.
             if (ratios := there / here).min(initial=1.0) < 0.1:
                 return np.inf
-            image, shift = self._image(point - w), (point - w) / self._proximal_units
+            image, shift = self._jvp(point - w), (point - w) / self._proximal_units
             smooth = image @ (residual + 0.5 * image) / weight + shift @ (away + 0.5 * shift)
             return float(smooth - np.log(ratios).sum())
 

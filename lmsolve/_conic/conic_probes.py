@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from lmsolve._conic.lifted_set import SPARE, LiftedSet
+from lmsolve._conic.lifted_set import LiftedSet
 from lmsolve._errors import BackendError
 from lmsolve._geometry.null_space import free_directions
 from lmsolve._geometry.region import Stencil
+from lmsolve._polyhedra.row_margins import AIM
 from lmsolve._shapes.inward import step_fraction
 from lmsolve._types import TINY, Array
 
@@ -47,7 +48,7 @@ def _fit(lifted_set: LiftedSet, base: Array, moves: Array) -> Array:
     fits = np.zeros(len(moves), dtype=bool)
     for start in range(0, len(moves), _BATCH):
         probes = base + moves[start : start + _BATCH]
-        safe = lifted_set.is_safe(lifted_set.auxiliaries.tightened(probes, 2 * SPARE), 0.5)
+        safe = lifted_set.is_safe(lifted_set.auxiliaries.tightened(probes, 2 * AIM), 0.5)
         if not (lifted_set.auxiliaries.are_determined or safe.all()):
             safe |= lifted_set.is_safe(probes, 0.5)
         fits[start : start + _BATCH] = safe

@@ -13,7 +13,7 @@ from lmsolve._errors import BackendError
 from lmsolve._memory import require
 from lmsolve._types import Array
 
-_FULL_ACCURACY = 1e-11
+_TIGHTEST_TOLERANCE = 1e-11
 _MOST_ITERATIONS = 100
 # A PSD cone of d rows is a full d by d block in Clarabel's scaling, KKT matrix and factor.
 _BYTES_PER_BLOCK_ENTRY = 48
@@ -142,7 +142,7 @@ class ConicProgram:
             or self.cones.equalities > 0
             or bool(self.cones.groups)
         )
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FULL_ACCURACY
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TIGHTEST_TOLERANCE
         settings.max_iter = _MOST_ITERATIONS
         return settings
 

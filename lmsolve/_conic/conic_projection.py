@@ -21,7 +21,7 @@ from lmsolve._geometry.region import Projection
 from lmsolve._tolerances import CANCELLED
 from lmsolve._types import TINY, Array
 
-_FULL_ACCURACY = 1e-9
+_LEAST_PROVABLE_GAP = 1e-9
 _MOST_ITERATIONS = 500
 _LOOSEST = 1e3
 _MANY_BOUNDS = 50
@@ -32,7 +32,7 @@ class _View(NamedTuple):
     """A frame whose objective is half the squared distance, divided by `weight`."""
 
     system: ConicSystem
-    frame: ScaledProgram
+    scaled_program: ScaledProgram
     newton: NewtonPolish
     weight: float
 
@@ -63,7 +63,7 @@ class ConicProjector:
                 break
         if best is None:
             raise BackendError("Clarabel failed to project on the set; rescale the constraints.")
-        certified = best.gap <= eps or best.is_within(_FULL_ACCURACY)
+        certified = best.gap <= eps or best.is_within(_LEAST_PROVABLE_GAP)
         return Projection(best.x, best.gap, nit, certified)
 
     def _attempts(self, v: Array, eps: float) -> Iterator[tuple[_Candidate | None, int]]:
@@ -76,7 +76,9 @@ class ConicProjector:
                 run = self._run(view, v, left // 2, loose)
                 left -= run.nit
                 found = view.newton.restore(run.iterate) if run.has_point else None
-                inside = None if found is None else lifted_set.kept(view.frame.point(found.p))
+                inside = (
+                    None if found is None else lifted_set.kept(view.scaled_program.point(found.p))
+                )
                 if found is None or inside is None:
                     self._relaxed = None
                     yield None, run.nit
@@ -95,7 +97,7 @@ class ConicProjector:
             left -= run.nit
             yield None, run.nit
             if run.has_point:
-                centre = view.frame.point(run.iterate.p)
+                centre = view.scaled_program.point(run.iterate.p)
                 for found in self._finished(view, run.iterate, target):
                     candidate = found and self._judged(view, v, found)
                     if candidate and not (run.failed and candidate.gap == np.inf):
@@ -112,7 +114,10 @@ class ConicProjector:
         is_loose = target > _POLISHED_FROM
         if is_loose:
             yield view.newton.restore(rough)
-        inset = self._lifted_set.inset(view.frame.point(rough.p)) / view.frame.divisors
+        inset = (
+            self._lifted_set.inset(view.scaled_program.point(rough.p))
+            / view.scaled_program.divisors
+        )
         yield view.newton.polish(rough, inset, 3 if is_loose else 10)
         if not target:
             yield view.newton.restore(rough)
@@ -139,33 +144,37 @@ class ConicProjector:
         return _view(lifted_set.system, centre, units, away)
 
     def _run(self, view: _View, v: Array, maxiter: int, target: float) -> ClarabelRun:
-        frame, n = view.frame, self._n
-        frame.program.q[:n] = (frame.centre[:n] - v) * frame.units[:n] / view.weight
+        scaled_program, n = view.scaled_program, self._n
+        scaled_program.program.q[:n] = (
+            (scaled_program.centre[:n] - v) * scaled_program.units[:n] / view.weight
+        )
         if not target:
-            return frame.program.run(maxiter=maxiter)
+            return scaled_program.program.run(maxiter=maxiter)
 
         def enough(info: Any) -> bool:
             return info.gap_abs < 0.4 * target and max(info.res_primal, info.res_dual) < 1e-2
 
-        return frame.program.run(enough, maxiter)
+        return scaled_program.program.run(enough, maxiter)
 
     def _judged(self, view: _View, v: Array, found: PrimalDual) -> _Candidate:
-        return self._bounded(view, v, found, self._lifted_set.repair(view.frame.point(found.p)))
+        return self._bounded(
+            view, v, found, self._lifted_set.repair(view.scaled_program.point(found.p))
+        )
 
     def _bounded(self, view: _View, v: Array, found: PrimalDual, w: Array) -> _Candidate:
         """Bound the gap of the safe point w by the multipliers of an iterate near it."""
-        frame, lifted_set, n = view.frame, self._lifted_set, self._n
-        x, to_scaled = w[:n], frame.units[:n] / view.weight
+        scaled_program, lifted_set, n = view.scaled_program, self._lifted_set, self._n
+        x, to_scaled = w[:n], scaled_program.units[:n] / view.weight
         away = (v - x) * to_scaled
-        residual = -(frame.program.At @ found.z)
+        residual = -(scaled_program.program.At @ found.z)
         residual[:n] += away
         noise = np.full(len(w), CANCELLED * (np.abs(away).max() + np.abs(found.z).max(initial=0.0)))
         noise[:n] += 0.1 * CANCELLED * to_scaled * max(np.abs(x).max(), np.abs(v).max())
-        gap = found.z @ (view.system.slack(w) / frame.divisors)
+        gap = found.z @ (view.system.slack(w) / scaled_program.divisors)
         if len(loose := (np.abs(residual) > noise).nonzero()[0]):
             # Only bounds can say how far y goes along what is left of the residual.
             room = lifted_set.clip(np.copysign(np.inf, residual))[loose] - w[loose]
-            gap += residual[loose] @ (room / frame.units[loose])
+            gap += residual[loose] @ (room / scaled_program.units[loose])
             residual[loose] = 0.0
         gap = max(gap, 0.0) + np.abs(residual) @ (1 + np.abs(found.p))
         distance, length, depth = (
@@ -181,10 +190,10 @@ def _view(system: ConicSystem, centre: Array, x_units: Array, away: float) -> _V
     weight *= float(x_units.max() * max(x_units.max(), away))
     curvature = np.zeros(system.width)
     curvature[: system.n] = x_units**2 / weight
-    frame = system.frame(
+    scaled_program = system.scaled_program(
         centre, system.units_with(x_units), diagonal_matrix(curvature), np.zeros(system.width)
     )
-    return _View(system, frame, NewtonPolish(frame.program), weight)
+    return _View(system, scaled_program, NewtonPolish(scaled_program.program), weight)
 
 
 def _without_bounds(lifted_set: LiftedSet) -> ConicSystem | None:

@@ -85,13 +85,17 @@ class QuadraticMinimiser:
         for attempt, (longest, costs) in enumerate(_SCALINGS):
             length = min(max(extent, misfit / math.sqrt(len(units))), longest * misfit)
             weight = costs * model.cost
-            frame = self._frame(model, start, upper, np.minimum(length, widths), weight)
-            program, newton = frame.program, NewtonPolish(frame.program)
-            judged = partial(self._judged, model, frame, weight)
+            scaled_program = self._scaled_program(
+                model, start, upper, np.minimum(length, widths), weight
+            )
+            program, newton = scaled_program.program, NewtonPolish(scaled_program.program)
+            judged = partial(self._judged, model, scaled_program, weight)
             if may_polish and attempt == 0 and self._multipliers is not None:
-                z = self._multipliers * frame.divisors / weight
+                z = self._multipliers * scaled_program.divisors / weight
                 guess = PrimalDual(0 * program.q, program.b, z)
-                if exact := newton.polish(guess, lifted_set.inset(start) / frame.divisors, 5):
+                if exact := newton.polish(
+                    guess, lifted_set.inset(start) / scaled_program.divisors, 5
+                ):
                     yield judged(exact, 1)
             may_stop = attempt == 0 and misfit > _CLEAR_RESIDUAL * extent
             for enough in (is_enough, None) if may_stop else (None,):
@@ -99,12 +103,14 @@ class QuadraticMinimiser:
                 nit += run.nit
                 if not run.has_point:
                     continue
-                inset = lifted_set.inset(frame.point(run.iterate.p)) / frame.divisors
+                inset = (
+                    lifted_set.inset(scaled_program.point(run.iterate.p)) / scaled_program.divisors
+                )
                 if may_polish and (exact := newton.polish(run.iterate, inset)):
                     yield judged(exact, nit)
                 yield judged(run.iterate, nit)._replace(is_final=enough is None)
 
-    def _frame(
+    def _scaled_program(
         self, model: Quadratic, start: Array, upper: sp.csc_array, lengths: Array, weight: float
     ) -> ScaledProgram:
         """Return the program in steps of `lengths`, with its objective divided by `weight`."""
@@ -113,18 +119,25 @@ class QuadraticMinimiser:
         q[:n] = model.gradient * lengths / weight
         P = upper.copy()
         P.data *= lengths[P.indices] * np.repeat(lengths / weight, np.diff(P.indptr[: n + 1]))
-        frame = system.frame(start, system.units_with(lengths / model.scale), P, q)
+        scaled_program = system.scaled_program(
+            start, system.units_with(lengths / model.scale), P, q
+        )
         if model.border is not None:
             to_step = sp.diags_array(lengths / np.sqrt(weight), shape=(n, system.width))
-            frame.program.border = sp.csr_array(model.border) @ to_step
-        return frame
+            scaled_program.program.border = sp.csr_array(model.border) @ to_step
+        return scaled_program
 
     def _judged(
-        self, model: Quadratic, frame: ScaledProgram, weight: float, found: PrimalDual, nit: int
+        self,
+        model: Quadratic,
+        scaled_program: ScaledProgram,
+        weight: float,
+        found: PrimalDual,
+        nit: int,
     ) -> QuadraticSolution:
         """Settle an iterate, and compare it with the Lagrangian's lower bound."""
-        lifted_set, program, n = self.lifted_set, frame.program, len(model.scale)
-        start, w = model.x, lifted_set.repair(frame.point(found.p))
+        lifted_set, program, n = self.lifted_set, scaled_program.program, len(model.scale)
+        start, w = model.x, lifted_set.repair(scaled_program.point(found.p))
         x = self.member(w[:n].copy())
         p = model.scale * (x - start)
         value = float(p @ (0.5 * (model.hessian @ p) + model.gradient))
@@ -137,15 +150,16 @@ class QuadraticMinimiser:
         errors = weight * np.abs(program.dual_residual(found.p, found.z))
         gap = max(float(value - weight * lagrangian + errors @ (np.abs(found.p) + 1e-3)), 0.0)
         auxiliary_error = float(
-            errors[n:] @ ((np.abs(w) + np.abs(lifted_set.interior_point)) / frame.units)[n:]
+            errors[n:]
+            @ ((np.abs(w) + np.abs(lifted_set.interior_point)) / scaled_program.units)[n:]
         )
-        self._multipliers = multipliers = found.z * weight / frame.divisors
-        normal = (program.At @ found.z)[:n] * weight / (frame.units[:n] * model.scale)
+        self._multipliers = multipliers = found.z * weight / scaled_program.divisors
+        normal = (program.At @ found.z)[:n] * weight / (scaled_program.units[:n] * model.scale)
         # The room that is kept for rounding has a price that no solver can avoid.
         terms = EPS * float(np.abs(multipliers) @ lifted_set.system.sizes(w))
         gap = max(gap - 4 * abs(float(multipliers @ lifted_set.inset(w))) - 16 * terms, 0.0)
         offset = weight * float(found.z @ program.b - (program.At @ found.z)[n:] @ found.p[n:])
-        p = model.scale * (frame.units * found.p)[:n]
+        p = model.scale * (scaled_program.units * found.p)[:n]
         return QuadraticSolution(x, normal, nit, gap, p, offset + auxiliary_error)
 
 

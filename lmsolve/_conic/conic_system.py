@@ -68,7 +68,9 @@ class ConicSystem:
         """Return units of w that start with `x_units`."""
         return x_units if self.width == self.n else self._balance.fit(x_units)[0]
 
-    def frame(self, centre: Array, units: Array, P: sp.csc_array, q: Array) -> ScaledProgram:
+    def scaled_program(
+        self, centre: Array, units: Array, P: sp.csc_array, q: Array
+    ) -> ScaledProgram:
         """Return the program with this objective in p, and no entry of A or b above 1."""
         A, slack = self.form.A, self.slack(centre)
         entries, divisors = A.data * units[self._column], np.abs(slack)

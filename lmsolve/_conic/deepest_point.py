@@ -41,13 +41,15 @@ def deepest(system: ConicSystem, centre: Array, units: Array) -> Deepest:
 def _search(system: ConicSystem, centre: Array, units: Array, proximal_weight: float) -> Deepest:
     """Maximise the least margin, less `proximal_weight` times half the squared distance."""
     width, cones = system.width, system.cones
-    frame = system.frame(centre, units, diagonal_matrix(np.zeros(width)), np.zeros(width))
+    scaled_program = system.scaled_program(
+        centre, units, diagonal_matrix(np.zeros(width)), np.zeros(width)
+    )
     # Writing the margin as t and the objective as (t - 2)**2 / 4 keeps t bounded with no new row.
     program = ConicProgram(
         diagonal_matrix(np.append(np.full(width, proximal_weight / width), 0.5)),
         np.append(np.zeros(width), -1.0),
-        sp.hstack([frame.program.A, sp.csc_array(cones.axis[:, None])], format="csc"),
-        frame.program.b,
+        sp.hstack([scaled_program.program.A, sp.csc_array(cones.axis[:, None])], format="csc"),
+        scaled_program.program.b,
         cones,
     )
     # Any point with plenty of room will do, so only a thin set needs the search to end.
@@ -64,7 +66,7 @@ def _search(system: ConicSystem, centre: Array, units: Array, proximal_weight: f
     p = (exact or run.iterate).p
     is_exact = exact is not None
     return Deepest(
-        frame.point(p[:-1]),
+        scaled_program.point(p[:-1]),
         p[-1],
         exact or run.iterate,
         is_exact,

@@ -17,16 +17,15 @@ from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import NOT_FINITE
 from lmsolve._polyhedra.equality_projection import Equalities
 from lmsolve._polyhedra.polyhedral_repair import Feasibility
+from lmsolve._polyhedra.row_margins import AIM, sum_margin
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._shapes.inward import first_accepted
 from lmsolve._tolerances import EQUALITY_TOLERANCE
 from lmsolve._types import EPS, Array
 
-SPARE = 4 * EPS
-
 
 class LiftedSet:
-    """A system with a relative interior, a safe point `interior` there, and repairs toward it."""
+    """A system with a relative interior, a safe `interior_point` there, and repairs toward it."""
 
     def __init__(self, system: ConicSystem, polyhedron: Polyhedron) -> None:
         self.system, self.n, self.cones = system, system.n, system.cones
@@ -39,7 +38,7 @@ class LiftedSet:
         # Clipping keeps a bound exactly. A long sum rounds more than a short one.
         self.is_bound = counts == 1
         self.is_bound[self.cones.linear :] = False
-        self._spare = np.where(self.is_bound, -SPARE, SPARE + 0.25 * EPS * np.sqrt(counts))
+        self._spare = np.where(self.is_bound, -AIM, sum_margin(counts))
         self.interior_point = np.zeros(system.width)
         self.depth = 1.0  # The room around the interior point, in the system's natural units.
         self.is_near_interior = False  # Whether it is known to be of the answers' own size.
@@ -61,7 +60,7 @@ class LiftedSet:
     def is_safe(self, w: Array, caution: float = 1.0) -> Any:
         """Whether w, or each row of it, is in the set with `caution` times the usual room."""
         s, sizes = self.system.slack(w), self.system.sizes(w)
-        noise = np.where(self.is_bound, -SPARE, caution * self._spare) * sizes
+        noise = np.where(self.is_bound, -AIM, caution * self._spare) * sizes
         safe = (self.cones.margins(s, noise) >= 0).all(axis=-1)
         safe &= ((self._lb <= w) & (w <= self._ub)).all(axis=-1)
         if count := self.cones.equalities:
@@ -86,7 +85,7 @@ class LiftedSet:
         """Return w within its bounds and with the best auxiliaries, if it is then safe."""
         w = self.clip(w)
         if not self.is_safe(w):
-            w = self.auxiliaries.tightened(w, 2 * SPARE)
+            w = self.auxiliaries.tightened(w, 2 * AIM)
             if not self.is_safe(w):
                 return None
         if self._has_rows:
@@ -120,7 +119,7 @@ class LiftedSet:
         return min(moves, key=distance)
 
     def interior_points_near(self, w: Array) -> list[Array]:
-        """Return inner points of w's own size, if `interior` is too small to steer w."""
+        """Return inner points of w's own size, if `interior_point` is too small to steer w."""
         units = self.system.natural_units
         size = np.abs(w / units).max()
         if self.is_near_interior or size < 100 * max(
@@ -150,7 +149,7 @@ class LiftedSet:
             if self.is_safe(w, 0.5):
                 self._recent.appendleft(w)
                 return w
-        return self.auxiliaries.tightened(w, 2 * SPARE)
+        return self.auxiliaries.tightened(w, 2 * AIM)
 
     def _solve_for_auxiliaries(self, x: Array) -> Array:
         system, rest = self.system, self.interior_point[self.n :]

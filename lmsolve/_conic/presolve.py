@@ -55,13 +55,13 @@ def _pivots(form: ConicForm, size: int) -> tuple[Array, Array]:
     limits_above = np.bincount(column, helps_rising <= 0, count)[column]
     limits_below = np.bincount(column, helps_rising >= 0, count)[column]
     only_limit = np.where(helps_rising < 0, limits_above, limits_below) == 1
-    settles = rows_of_kind(form.cones, "zero")[row]
-    settles |= rows_of_kind(form.cones, "nonneg")[row] & only_limit
+    determines = rows_of_kind(form.cones, "zero")[row]
+    determines |= rows_of_kind(form.cones, "nonneg")[row] & only_limit
 
     alone = np.bincount(row, minlength=len(form.b))[row] == 1
     length, uses = np.diff(A.indptr)[row], np.bincount(column, minlength=count)[column]
     no_fill = (length - 1) * (uses - 1) <= length + uses
-    usable = np.flatnonzero(settles & alone & no_fill)
+    usable = np.flatnonzero(determines & alone & no_fill)
     usable = usable[np.argsort(length[usable], kind="stable")]
     chosen = usable[np.unique(column[usable], return_index=True)[1]]
     return row[chosen], size + column[chosen]

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.sum import Sum
 
-from lmsolve._cvxpy.constants import applied, dense, dense_value, value_of
+from lmsolve._cvxpy.constant_folding import applied, dense, dense_value, value_of
 from lmsolve._types import EPS, Array
 
 # Atoms that only rearrange their arguments' entries, by their names in cvxpy.

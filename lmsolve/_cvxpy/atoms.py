@@ -12,7 +12,7 @@ from cvxpy.atoms.elementwise.power import Power
 
 from lmsolve._cvxpy.affine import Unrecognised
 from lmsolve._cvxpy.canonical import flat
-from lmsolve._cvxpy.constants import dense, dense_value, value_of
+from lmsolve._cvxpy.constant_folding import dense, dense_value, value_of
 from lmsolve._cvxpy.rules import eigenvalue, homogeneous, norms, separable, squares
 from lmsolve._cvxpy.terms import Rule, Term
 from lmsolve._shapes.largest_sum import LargestSum

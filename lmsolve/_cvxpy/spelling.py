@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from lmsolve._cvxpy.canonical import flat
-from lmsolve._cvxpy.constants import dense_value
+from lmsolve._cvxpy.constant_folding import dense_value
 from lmsolve._cvxpy.copying import private_copy
 
 _STATED_ATTRIBUTES = {"nonneg", "nonpos", "symmetric", "PSD", "NSD"}

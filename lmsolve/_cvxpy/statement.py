@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from lmsolve._cvxpy.constants import leaf_value, restated
+from lmsolve._cvxpy.constant_folding import leaf_value, restated
 from lmsolve._cvxpy.copying import private_copy
 from lmsolve._sets.custom import Convex
 

@@ -19,8 +19,9 @@ from lmsolve._estimator.design import make_design, reduced_rows
 from lmsolve._estimator.estimator_constraints import checked_sets, may_score_poorly
 from lmsolve._estimator.reduction import Table, Triangle, without_rounding
 from lmsolve._estimator.sign_search import fit_with_abs
-from lmsolve._estimator.target_fits import PAPERS_METHODS, Problem, solve_together
+from lmsolve._estimator.target_fits import Problem, solve_together
 from lmsolve._sets.names import with_positions
+from lmsolve._solve.method_options import PAPERS_METHODS
 from lmsolve._status import Status
 from lmsolve._types import Array
 
@@ -142,7 +143,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         coef = found[:, 1:]
 
         def offsets() -> Array:
-            return design.y_offset - _multipliers(coef, abs_term) @ design.x_offset
+            return design.y_offset - _column_factors(coef, abs_term) @ design.x_offset
 
         is_warm = self.warm_start and np.atleast_2d(getattr(self, "coef_", [])).shape == coef.shape
         if is_warm:
@@ -209,9 +210,9 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         if can_predict_lazily(X) and self.abs_term_ != "identity":
             validate_data(self, X, skip_check_array=True, reset=False)
-            return predict_chunks(X, _multipliers(self.coef_, self.abs_term_), self.intercept_)
+            return predict_chunks(X, _column_factors(self.coef_, self.abs_term_), self.intercept_)
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
-        linear = X @ _multipliers(self.coef_, self.abs_term_).T + self.intercept_
+        linear = X @ _column_factors(self.coef_, self.abs_term_).T + self.intercept_
         if self.abs_term_ != "identity":
             return linear
         if X.shape[0] != X.shape[1]:
@@ -242,6 +243,6 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 _SOLVER_SETTINGS = ("loss", "f_scale", "method", "tol", "max_iter")
 
 
-def _multipliers(coef: Array, abs_term: str | None) -> Array:
+def _column_factors(coef: Array, abs_term: str | None) -> Array:
     """Return the factor on each column of X."""
     return np.concatenate([coef, -np.abs(coef)], axis=-1) if abs_term == "columns" else coef

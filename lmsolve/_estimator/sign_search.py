@@ -18,11 +18,11 @@ from lmsolve._sets.custom import Oracle
 from lmsolve._sets.normalise import split_sets
 from lmsolve._sets.polyhedral import Box, Linear, NonNegative
 from lmsolve._status import Status
+from lmsolve._tolerances import NO_GAIN
 from lmsolve._types import Array, Matrix
 
 _MOST_SIGNS_TO_ENUMERATE = 10
 _SCOUTING_CALLS = 100  # A descent across kinks need only find good signs, not the minimum.
-_GAIN = 1e-9  # The share of the cost that other signs must save.
 _ON_KINK = 1e-7  # Of the greatest term. An interior-point solver ends near zero, never on it.
 
 
@@ -52,7 +52,7 @@ class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._norms = column_norms(problem.B)
-        self._reach = column_norms(problem.A) + self._norms
+        self._column_sizes = column_norms(problem.A) + self._norms
         box = compile_region(split_sets(problem.sets)[0], problem.size).polyhedron
         # The signs that the set dictates, and any sign for a variable that B ignores.
         self.known = np.select([(box.lb >= 0) | (self._norms == 0), box.ub <= 0], [1.0, -1.0])
@@ -74,9 +74,9 @@ class _Search:
         signs = np.where(self.is_open, np.where(x < 0, -1.0, 1.0), self.known)
         best = self._solve(signs, x)
         while True:
-            terms = np.abs(best.x) * self._reach
-            level = max(terms.max(), np.sqrt(2 * best.cost))
-            kinks = np.flatnonzero(self.is_open & (terms <= _ON_KINK * level))
+            terms = np.abs(best.x) * self._column_sizes
+            scale = max(terms.max(), np.sqrt(2 * best.cost))
+            kinks = np.flatnonzero(self.is_open & (terms <= _ON_KINK * scale))
             flips = [kinks] if len(kinks) else []
             if 1 < len(kinks) <= _MOST_SIGNS_TO_ENUMERATE:
                 flips += list(kinks)
@@ -123,4 +123,4 @@ class _Search:
 
 
 def _beats(found: OptimizeResult, best: OptimizeResult) -> bool:
-    return found.cost < (1 - _GAIN) * best.cost
+    return found.cost < (1 - NO_GAIN) * best.cost

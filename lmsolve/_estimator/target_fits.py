@@ -13,10 +13,11 @@ from lmsolve._estimator.design import Design
 from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._residuals.losses import ROBUST_LOSSES
 from lmsolve._sets.base import ConvexSet
+from lmsolve._solve.method_options import PAPERS_METHODS
 from lmsolve._solve.solve_constrained import solve_constrained
+from lmsolve._tolerances import DENSE_VARIABLES, TIGHT_FTOL
 from lmsolve._types import EPS, Array, Matrix
 
-PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
 _CONVEX_LOSSES = ("linear", "soft_l1", "huber")
 _MOST_TO_BREAK_TIES = 500  # Variables.
 _LEAST_TOGETHER = 4  # Targets. Fewer do not repay the set-up.
@@ -24,8 +25,7 @@ _MOST_TOGETHER = 200  # Coefficients, beyond which the single solver's overhead 
 _WEAK_RIDGE = 1e-3  # Of each column's norm.
 
 # With more, the steps may be iterative, and then stop sooner than coefficients need.
-_MANY_COEFFICIENTS = 200
-_ITERATIVE_MARGIN, _FINEST_FTOL = 1e-3, 1e-13
+_ITERATIVE_MARGIN = 1e-3
 _LEAST_CALLS, _CALLS_PER_ITERATION = 2000, 20  # Ample, so that `max_iter` is the limit that binds.
 
 
@@ -61,8 +61,8 @@ class Problem:
             "max_nfev": _LEAST_CALLS + _CALLS_PER_ITERATION * max_iter,
             **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
         }
-        if self.size > _MANY_COEFFICIENTS:
-            self._settings["ftol"] = min(tol, max(_ITERATIVE_MARGIN * tol, _FINEST_FTOL))
+        if self.size > DENSE_VARIABLES:
+            self._settings["ftol"] = min(tol, max(_ITERATIVE_MARGIN * tol, TIGHT_FTOL))
 
     def solve_linear(
         self, matrix: Matrix, x0: Array, also: Sequence[ConvexSet] = (), is_cold: bool = False

@@ -13,12 +13,12 @@ from scipy.linalg import null_space, qr
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
+from lmsolve._tolerances import TOUCHING
 from lmsolve._types import Array
 
 _ROW_ROUNDING = 1e-11  # Of the terms of a constraint.
-TOUCHING = 1e-6  # Of the reach: a solver may end this far from a constraint that holds it.
 _CURVED_TILT = 1e-8  # The error of a normal from projections.
-# A curved face is read from this share of the reach outside it, and beyond the rounding of x.
+# A curved face is read from this share of the resolution outside it, and beyond the rounding of x.
 OUTSIDE, LEAST_OUTSIDE = 1e-3, 1e-7
 # Shares of that distance.
 _INSIDE = 0.01  # If no probe is projected by more, no constraint is active.

@@ -16,12 +16,12 @@ from lmsolve._fitting.sandwich import sandwich
 from lmsolve._fitting.small_fit import SmallFit, small_fit, suits_small_loop
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.dense_system import cholesky
-from lmsolve._minimiser.normal_equations import SmallBox
-from lmsolve._nonlinear.compile_constraints import compile_constraints
+from lmsolve._minimiser.small_model import SmallBox
 from lmsolve._residuals.losses import RobustLoss
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.arguments import positive_per_variable, relative_steps, robust_loss
+from lmsolve._solve.compile_constraints import compile_constraints
 from lmsolve._solve.method_options import bounds_for
 from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._types import EPS, Array
@@ -68,7 +68,7 @@ def estimate(
     if callable(jac):
         jac = ResidualJacobian(jac, data, bool(keywords.get("col_deriv")))
     residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
-    small, inner_box = SmallFit(0), bounds_for(method, constraints, box, start)
+    small, inner_box = SmallFit(0, 0), bounds_for(method, constraints, box, start)
     if _are_bounds(constraints) and suits_small_loop(method, jac, settings, data.y.size, n):
         region = compile_constraints(constraints, start, inner_box)
         limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
@@ -80,6 +80,7 @@ def estimate(
             residuals, start, jac, box, method or "lm", constraints=constraints, **settings
         )
         result.nfev += small.nfev
+        result.njev += small.njev
         if not result.success:
             error = RuntimeError(f"Optimal parameters not found: {result.message}")
             vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.

@@ -11,10 +11,8 @@ from lmsolve._checks import number_copy, real_array, require_finite
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.packing import Packing, packing_of
 from lmsolve._residuals.residual_function import Aliased, checked_jacobian
-from lmsolve._types import Array
+from lmsolve._types import FLOAT, Array
 from lmsolve._units import in_unit, unit_of
-
-_FLOAT = np.dtype(float)
 
 
 class Data(NamedTuple):
@@ -63,7 +61,7 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
         table = x if unit_of(x) is not None and hasattr(x, "shape") else np.asarray(x)
         x, y, mask = table[..., kept], y[kept], np.ma.nomask
         sigma = _part(sigma, np.tile(kept, 1 + np.iscomplexobj(y)))
-    if mask is np.ma.nomask and y.dtype is _FLOAT:
+    if mask is np.ma.nomask and y.dtype is FLOAT:
         return Data(x, y, _spread(sigma))
     packing = packing_of(y, mask, "ydata")
     if packing.kept is not None:
@@ -97,7 +95,7 @@ def _errors(given: Any, y: Array) -> Array:
         return Packing(y.shape, True, None).vector(np.broadcast_to(sigma, y.shape))
     if sigma.size == 1:
         return sigma.reshape(())
-    if sigma.dtype is _FLOAT:
+    if sigma.dtype is FLOAT:
         if sigma.shape in (y.shape, (y.size,)):
             return np.tile(sigma.ravel(), 2) if is_complex else sigma.ravel()
         if sigma.shape in ((m,), (m, m)):
@@ -177,7 +175,7 @@ class Residuals(Aliased):
         return self.data.whitened(rows.T).T if self._is_weighted else rows
 
     def _needs_no_conversion(self, values: Any) -> bool:
-        is_float = type(values) is np.ndarray and values.dtype is _FLOAT
+        is_float = type(values) is np.ndarray and values.dtype is FLOAT
         return is_float and values.shape == self._plain_shape
 
     def _from_any_form(self, output: Any, is_complex_step: bool) -> Array:

@@ -10,7 +10,6 @@ from scipy.optimize import OptimizeResult
 from lmsolve._fitting.covariance import AT_BOUND, NOTICED, Uncertainty
 from lmsolve._fitting.fit_data import Residuals
 from lmsolve._fitting.refined_jacobian import first_steps
-from lmsolve._minimiser.normal_equations import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._minimiser.run import record_of
 from lmsolve._minimiser.small_loop import (
     MOST_CALLS,
@@ -19,9 +18,12 @@ from lmsolve._minimiser.small_loop import (
     Minimum,
     small_minimum,
 )
+from lmsolve._minimiser.small_model import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._minimiser.stopping_tests import FTOL
+from lmsolve._residuals.open_bounds import DOMAIN_ERRORS
 from lmsolve._residuals.probers import within_bounds
 from lmsolve._residuals.residual_function import ResidualFunction, in_callers_context
+from lmsolve._solve.method_options import DEFAULT_METHODS
 from lmsolve._status import Status
 from lmsolve._tolerances import COVARIANCE_ERROR, TIGHT_FTOL
 from lmsolve._types import EPS, Array, inner, norm, sizes_or_one
@@ -35,6 +37,7 @@ _LEAST_SHARE, _MOST_GROWTH = 0.1, 1e4
 
 class SmallFit(NamedTuple):
     nfev: int
+    njev: int
     result: OptimizeResult | None = None  # None if the main loop is needed.
     # The uncertainty, and steps for a band's probes; None if they need a better Jacobian.
     assessment: tuple[Uncertainty, Array] | None = None
@@ -53,7 +56,7 @@ def suits_small_loop(method: Any, jac: Any, settings: dict[str, Any], m: int, n:
             return False
     is_small = n <= min(m, MOST_PARAMETERS) and m * n <= MOST_ENTRIES
     is_forward = isinstance(jac, str) and jac == "2-point"
-    return is_small and method in (None, "lm", "trf", "dogbox") and (is_forward or callable(jac))
+    return is_small and method in (None, *DEFAULT_METHODS) and (is_forward or callable(jac))
 
 
 def small_fit(
@@ -61,28 +64,32 @@ def small_fit(
 ) -> SmallFit:
     """If the loop gives up, the main one starts afresh, since this checks nothing on the way."""
     if not (box.surrounds(start) or (box.has_interior and (box.clip(start) == start).all())):
-        return SmallFit(0)
+        return SmallFit(0, 0)
     problem, ftol = _FitProblem(residuals, jac, start, box), settings.get("ftol", FTOL)
     try:
         with np.errstate(all="ignore"):
             found = small_minimum(problem, start, *problem.first(start), box, ftol)
     except NeedsSafeguards:
-        return SmallFit(problem.nfev)
-    except (ValueError, ArithmeticError):
+        return SmallFit(problem.nfev, problem.njev)
+    except DOMAIN_ERRORS:
         if box.surrounds(problem.last_tried):
             raise
-        return SmallFit(problem.nfev)  # The main loop knows how to keep off an open bound.
+        return SmallFit(
+            problem.nfev, problem.njev
+        )  # The main loop knows how to keep off an open bound.
     result, model, inverse = _result(problem, found, ftol), found.model, found.inverse
     norms, magnitude = np.sqrt(model.hessian.diagonal()), found.magnitude
     is_rough = found.error > COVARIANCE_ERROR or math.sqrt(2 * found.cost) <= EPS * magnitude
     if is_rough or _is_beside_a_bound(box, found, NOTICED * magnitude / norms):
-        return SmallFit(problem.nfev, result)
+        return SmallFit(problem.nfev, problem.njev, result)
     flags = ("",) * len(norms)
     if model.is_held is not None:
         inverse = np.triu(dtrtri(model.factor)[0])[:, ~model.is_held]
         flags = tuple(AT_BOUND if is_held else "" for is_held in model.is_held)
     steps = first_steps(norms, magnitude, np.maximum(np.abs(found.x), sizes_or_one(start)), EPS)
-    return SmallFit(problem.nfev, result, (Uncertainty(inverse, inverse[:, :0], flags), steps))
+    return SmallFit(
+        problem.nfev, problem.njev, result, (Uncertainty(inverse, inverse[:, :0], flags), steps)
+    )
 
 
 class _FitProblem:

@@ -8,7 +8,7 @@ import numpy as np
 from lmsolve._linalg.sparse_patterns import row_of_entries
 from lmsolve._types import Array, Matrix
 
-_LONG_ROW = 10_000  # Entries, beyond which a running sum may drift too far.
+_LONG_SUM = 10_000  # Entries, beyond which a running sum may drift too far.
 _SMALL = 20_000  # Entries of an array whose products cost less than a sparse matrix's overhead.
 
 
@@ -69,7 +69,7 @@ class Polyhedron:
 
     def products(self, x: Array) -> Array:
         """Return ``rows @ x``, summing long rows in pairs: a running sum can drift past 1e-12."""
-        if len(x) <= _LONG_ROW or not self.has_rows:
+        if len(x) <= _LONG_SUM or not self.has_rows:
             return self.rows.dot(x)
         if isinstance(self.rows, np.ndarray):
             return np.array([(row * x).sum() for row in self.rows])

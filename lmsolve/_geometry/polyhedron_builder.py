@@ -51,7 +51,7 @@ class PolyhedronBuilder:
                 self._blocks.append(_Rows(rising, size - 1, None, -np.inf, 0.0))
         elif isinstance(declared, Linear):
             if declared.A.shape[1] != size:
-                raise ValueError(_misfit(declared, f"{declared.A.shape[1]} columns", size))
+                raise ValueError(_size_mismatch(declared, f"{declared.A.shape[1]} columns", size))
             self.add_rows(variables, declared.A, declared.lb, declared.ub)
         elif isinstance(declared, Ball) and (
             declared.ord == np.inf or declared.radius == 0 or size == 1
@@ -172,11 +172,11 @@ def bounding_box(p: Polyhedron, blocks: Sequence[Block]) -> Polyhedron:
 def fitted(values: float | Array, size: int, owner: ConvexSet) -> Any:
     """Return `values`, after checking that there is one in all or one for each variable."""
     if not isinstance(values, float) and len(values) not in (1, size):
-        raise ValueError(_misfit(owner, f"{len(values)} entries", size))
+        raise ValueError(_size_mismatch(owner, f"{len(values)} entries", size))
     return values
 
 
-def _misfit(owner: ConvexSet, what: str, size: int) -> str:
+def _size_mismatch(owner: ConvexSet, what: str, size: int) -> str:
     return (
         f"{owner!r} has {what} but applies to {size} variables; make the sizes match, or choose "
         "its variables with `.on(indices)`."

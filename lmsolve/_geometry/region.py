@@ -65,9 +65,18 @@ class Stencil(NamedTuple):
 class Region(ABC):
     """A set compiled for one dimension. It may hold warm starts, so it serves one solve.
 
-    Every point that a method returns keeps the feasibility promise: bounds hold exactly,
+    Every point that a method returns keeps the feasibility guarantee: bounds hold exactly,
     equalities to 1e-12 relative, and other inequalities with a few units of rounding to spare
     where the set has room for that. A method that cannot do so raises `BackendError`.
+
+    The ways into the set, from the most thorough:
+
+    - `project`: near the nearest point, with a proof of how near.
+    - `projected`: the nearest point, with no proof.
+    - `nearest`: the same for an inner loop, and alone may be outside by rounding.
+    - `rough_projection`: any near point. It is a whole QP where the set has nothing cheaper.
+    - `first_member`: a start. Only smooth constraints use its search for a root.
+    - `repair`: for a point that is outside only by a solver's tolerance.
     """
 
     # Bounds and rows that hold on the set; they are the whole set where `is_polyhedral`.
@@ -140,7 +149,7 @@ class Region(ABC):
 
     @abstractmethod
     def contains(self, x: Array) -> bool:
-        """Whether x keeps the feasibility promise as it is; a point on the boundary does."""
+        """Whether x keeps the feasibility guarantee as it is; a point on the boundary does."""
 
     @abstractmethod
     def violation(self, x: Array) -> float:
@@ -158,16 +167,16 @@ class Region(ABC):
         array. The base is x itself where possible, and otherwise as near to it as can be.
         """
 
-    @abstractmethod
     def metric(self, scale: Array) -> Array:
         """Return weights like `scale`, in whose norm `project` is still the nearest point.
 
         They are equal within each block of variables that the set ties together.
         """
+        return np.full(len(scale), common_weight(scale))
 
-    @abstractmethod
     def conic_form(self) -> ConicForm | None:
         """Return the whole set for Clarabel, or None if it is known only through an oracle."""
+        return None
 
     def room_for(self, x: Array, steps: Array) -> tuple[Array, float] | None:
         """Return a base in the set near x, and a fraction in (0, 1], for grouped probes.
@@ -183,11 +192,11 @@ class Region(ABC):
         return self.projected(x)
 
     def stepper(self, algebra: Any) -> Any:
-        """Return a `Stepper` of the set's own, if the methods for convex programs will not do."""
+        """Return a `Stepper` of the set's own, if the solvers of convex subproblems will not do."""
         return None
 
     def lifted(self, member: Array | None = None) -> Any:
-        """Return the `LiftedSet` by which the region settles its own points, if there is one."""
+        """Return the `LiftedSet` by which the region repairs its own points, if there is one."""
         return None
 
     def tangent(self, x: Array) -> "Region":

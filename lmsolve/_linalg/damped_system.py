@@ -114,9 +114,9 @@ def refined(
     A factorisation of H needs a floor under its pivots, which cuts short the directions of least
     curvature. Products with A itself bring them back.
     """
-    curved = system.hessp(p) + damping * p
-    residual = -gradient - curved
-    negligible = max(accuracy, 1e-12) * abs(inner(p, curved))
+    hessp = system.hessp(p) + damping * p
+    residual = -gradient - hessp
+    negligible = max(accuracy, 1e-12) * abs(inner(p, hessp))
     direction, previous = np.zeros_like(p), 1.0
     for _ in range(50):
         correction = solve(residual)
@@ -124,10 +124,10 @@ def refined(
         if not size > negligible:
             break
         direction = correction + size / previous * direction
-        curved = system.hessp(direction) + damping * direction
-        curvature = inner(direction, curved)
+        hessp = system.hessp(direction) + damping * direction
+        curvature = inner(direction, hessp)
         if not curvature > 1e-10 * size:  # The direction is in the null space of A.
             break
-        p, residual = p + size / curvature * direction, residual - size / curvature * curved
+        p, residual = p + size / curvature * direction, residual - size / curvature * hessp
         previous = size
     return p

@@ -10,11 +10,12 @@ from scipy.linalg import blas, lapack, svd
 
 from lmsolve._linalg.damped_system import System
 from lmsolve._linalg.fill_estimates import is_wide
-from lmsolve._memory import require
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._types import EPS, Array, Matrix
 
 # Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
 LEAST_PIVOT = 1e-9
+_NEGLIGIBLE_EIGENVALUE, _LEAST_EIGENVALUE = 1e-9, 1e-14  # Of the greatest.
 _LEAST_SIZE_FOR_LU = 40
 _MOST_UNTHREADED = 48
 
@@ -27,14 +28,14 @@ class DenseSystem(System):
     def __init__(self, jacobian: Matrix, scale: Array, previous: System | None = None) -> None:
         super().__init__(jacobian, scale, previous)
         m, n = jacobian.shape
-        self._is_wide, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
+        self._is_underdetermined, self._suits_lu = m < n, m == n >= _LEAST_SIZE_FOR_LU
         self._hessian: Array | None = None
         self._factored: tuple[float, Array | None] = (-1.0, None)
 
     @property
     def hessian(self) -> Array:
         if self._hessian is None:
-            gram = as_array(self.jacobian.T.dot(self.jacobian))
+            gram = as_dense(self.jacobian.T.dot(self.jacobian))
             gram /= self.scale[:, None] * self.scale
             self._hessian = gram
         return self._hessian
@@ -45,7 +46,11 @@ class DenseSystem(System):
         return (sp.csr_array((n, n)), self._scaled()) if is_wide(m, n) else (self.hessian, None)
 
     def rough_hessp(self, p: Array) -> Array:
-        return self.hessp(p) if self._is_wide or self._hessian is None else self._hessian @ p
+        return (
+            self.hessp(p)
+            if self._is_underdetermined or self._hessian is None
+            else self._hessian @ p
+        )
 
     def is_easy(self, damping: float) -> bool:
         if damping == 0 and self._suits_lu:
@@ -57,7 +62,7 @@ class DenseSystem(System):
             if self._lu is not None:
                 return lapack.dgetrs(*self._lu, -residual, trans=1)[0]
         elif (factor := self._cholesky(damping)) is not None:
-            if self._is_wide:
+            if self._is_underdetermined:
                 return self.gradient(cholesky_solve(factor, -residual))
             return cholesky_solve(factor, -gradient)
         left, values, right = self.svd
@@ -75,7 +80,7 @@ class DenseSystem(System):
         return left[:, :rank], values[:rank], right[:rank]
 
     def _scaled(self) -> Array:
-        return as_array(self.jacobian / self.scale)
+        return as_dense(self.jacobian / self.scale)
 
     @cached_property
     def _row_gram(self) -> Array:
@@ -84,7 +89,7 @@ class DenseSystem(System):
 
     def _cholesky(self, damping: float) -> Array | None:
         if self._factored[0] != damping:
-            gram = self._row_gram if self._is_wide else self.hessian
+            gram = self._row_gram if self._is_underdetermined else self.hessian
             self._factored = damping, safe_cholesky(shifted(gram, damping) if damping else gram)
         return self._factored[1]
 
@@ -130,13 +135,6 @@ def safe_cholesky(gram: Array) -> Array | None:
     return None if np.count_nonzero(pivots * pivots < LEAST_PIVOT * gram.diagonal()) else factor
 
 
-def as_array(matrix: Matrix) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    require_dense(matrix.shape)
-    return matrix.toarray(order="C")
-
-
 def as_mostly_untouched(matrix: sp.csr_array) -> Array:
     """Write out a very sparse matrix, in pages that cost nothing until they are written to."""
     pages = mmap.mmap(-1, 8 * math.prod(matrix.shape), access=mmap.ACCESS_COPY)
@@ -145,6 +143,15 @@ def as_mostly_untouched(matrix: sp.csr_array) -> Array:
     return dense
 
 
-def require_dense(shape: tuple[int, ...], copies: int = 1) -> None:
-    what = f"Writing out a matrix of shape {shape}"
-    require(8 * copies * math.prod(shape), what, "Use fewer variables or rows.")
+def flipped_factor(values: Array, vectors: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return a matrix and residuals with this gradient, and these eigenvalues' absolute values.
+
+    With its sign changed, negative curvature leads away from a saddle at a good pace.
+    """
+    roots = np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE * np.abs(values).max()))
+    return roots[:, None] * vectors.T, gradient @ vectors / roots
+
+
+def is_indefinite(values: Array) -> bool:
+    """Take a matrix's eigenvalues, in ascending order."""
+    return bool(values[0] < -_NEGLIGIBLE_EIGENVALUE * values[-1])

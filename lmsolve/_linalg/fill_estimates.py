@@ -13,7 +13,7 @@ from lmsolve._linalg.timings import BLOCKED, CALL, GATHERED, SCALAR, STREAMED, p
 from lmsolve._memory import fits
 from lmsolve._types import Array, Matrix
 
-_SHORT_ROW = 20  # Entries. Its outer product is small enough to add to any matrix.
+SHORT_ROW = 20  # Entries. Its outer product is small enough to add to any matrix.
 _MOST_LONG_ROWS = 3000
 MESH_WIDTH = 4  # Times the root of n: the envelope of a planar mesh.
 _TANGLED = 0.2  # Of n. Only a random graph has so wide an envelope, and no order helps it.
@@ -74,7 +74,7 @@ def long_rows(matrix: sp.csr_array) -> Array:
     """Return which rows to keep apart, since they are few and would fill the factor in."""
     lengths = np.diff(matrix.indptr).astype(float)
     most = min(_MOST_LONG_ROWS, matrix.shape[1] / 3)
-    for longest in (_SHORT_ROW, math.sqrt(10 * max(matrix.nnz, 1000))):
+    for longest in (SHORT_ROW, math.sqrt(10 * max(matrix.nnz, 1000))):
         if np.count_nonzero(is_long := lengths > longest) <= most:
             # The rows of a network's hubs are long, but add little more than the others do.
             squares = lengths * lengths

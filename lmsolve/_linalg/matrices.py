@@ -1,11 +1,13 @@
 """The same few operations on a dense, sparse or matrix-free Jacobian."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from lmsolve._linalg.dense_system import as_array, require_dense
 from lmsolve._linalg.sparse_patterns import same_pattern
+from lmsolve._memory import require
 from lmsolve._types import Array, Matrix
 
 _NORM_PROBES = 6
@@ -92,4 +94,23 @@ def as_dense(matrix: Matrix) -> Array:
         for k in range(len(lines)):
             lines[k] = product(np.eye(1, len(lines), k)[0])
         return lines if m < n else lines.T
-    return as_array(matrix)
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    require_dense(matrix.shape)
+    return matrix.toarray(order="C")
+
+
+def require_dense(shape: tuple[int, ...], copies: int = 1) -> None:
+    what = f"Writing out a matrix of shape {shape}"
+    require(8 * copies * math.prod(shape), what, "Use fewer variables or rows.")
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T
+
+
+def plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix + np.diag(diagonal)
+    addend = sp.diags_array(diagonal, format="csr")
+    return matrix + (addend if sp.issparse(matrix) else aslinearoperator(addend))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._linalg.dense_system import as_array
 from lmsolve._linalg.factorisers import Solve
 from lmsolve._linalg.fill_estimates import long_rows
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.saddle_point import SaddleSolver
 from lmsolve._types import Array, Matrix
 
@@ -19,7 +19,7 @@ def penalised_inverse(
     n, long = len(theta), [] if border is None or not border.shape[0] else [border]
     for part in rows:
         if isinstance(core, np.ndarray):
-            core = core + as_array(part.T @ part)
+            core = core + as_dense(part.T @ part)
         elif isinstance(part, np.ndarray):
             long.append(part)
         else:
@@ -29,9 +29,9 @@ def penalised_inverse(
             core = sp.csr_array(core + short.T @ short)
     border = None
     if any(isinstance(part, np.ndarray) for part in long):
-        border = np.vstack([as_array(part) for part in long])
+        border = np.vstack([as_dense(part) for part in long])
         if 2 * len(border) > n:
-            core, border = as_array(core) + border.T @ border, None
+            core, border = as_dense(core) + border.T @ border, None
     elif long:
         border = sp.vstack(long, format="csr")
     saddle.load(core, border)

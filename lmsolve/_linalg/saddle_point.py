@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.dense_system import as_array
 from lmsolve._linalg.factorisers import (
     BREAKDOWN,
     DenseCholesky,
@@ -20,7 +19,8 @@ from lmsolve._linalg.factorisers import (
     Solve,
     SparseLDL,
 )
-from lmsolve._linalg.fill_estimates import suits_fronts
+from lmsolve._linalg.fill_estimates import SHORT_ROW, suits_fronts
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.multifrontal import Multifrontal
 from lmsolve._linalg.sparse_patterns import row_of_entries, same_pattern
 from lmsolve._tolerances import GRAM_FLOOR
@@ -28,7 +28,6 @@ from lmsolve._types import Array, Matrix
 
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _MOST_SCHUR_ROWS = 12
-_LONG_ROW = 20
 _MOST_RESPONSES = 2_000_000  # Entries of the dense solutions for the long rows.
 
 
@@ -48,10 +47,10 @@ class SaddleSolver:
         self._sizes = self._sizes + (self._sizes == 0)
         count, stored = sum(part.shape[0] for part in parts), sum(part.size for part in parts)
         # Long rows fill a sparse factor in, unless there is only a diagonal to fill.
-        are_long = stored > _LONG_ROW * count and count * n <= _MOST_RESPONSES and core.size > n
+        are_long = stored > SHORT_ROW * count and count * n <= _MOST_RESPONSES and core.size > n
         are_apart = (4 * stored > count * n or are_long) and count < n
         if count <= _MOST_SCHUR_ROWS or (are_apart and not isinstance(core, np.ndarray)):
-            self._rows, matrix = np.vstack([np.empty((0, n)), *map(as_array, parts)]), core
+            self._rows, matrix = np.vstack([np.empty((0, n)), *map(as_dense, parts)]), core
             self._method = self._by_schur_complement
         elif isinstance(core, np.ndarray):
             self._rows, matrix, self._method = rows, core, self._folded
@@ -95,7 +94,7 @@ class SaddleSolver:
         """Fold many rows into a dense H. Slack ones vanish, and tight ones stiffen it."""
         rows, is_tight = self._rows, delta < 1e-6
         weights = 1.0 / np.where(is_tight, 1.0, delta)
-        matrix = self._matrix + as_array(rows.T @ (sp.diags_array(weights) @ rows))
+        matrix = self._matrix + as_dense(rows.T @ (sp.diags_array(weights) @ rows))
         floor = GRAM_FLOOR * self._sizes + 1e-14 * matrix.diagonal()
         inverse = self._factoriser.factor(matrix, theta + floor, free)
         left = 1 - np.where(is_tight, delta, 0.0)  # The share of y that folding leaves.
@@ -139,7 +138,7 @@ def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, refinements: int)
     used = np.flatnonzero(delta < np.inf)
     if not len(used):
         return lambda top, bottom: (inverse(top), np.zeros(len(delta)))
-    rows = as_array(all_rows[used])
+    rows = as_dense(all_rows[used])
     responses = inverse(rows.T).T
     schur = rows @ responses.T
     sizes = schur.diagonal()

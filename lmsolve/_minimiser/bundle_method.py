@@ -25,7 +25,9 @@ _LOCALITY = 1e-3  # A far cut counts as inexact by this times its squared distan
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-6, 1e8
 _EASING, _GOOD = 3, 0.5  # The damping falls by this factor after a gain ratio above that.
 _SERIOUS = 0.05  # The least gain ratio of a serious step; any other is a null step.
-_EXPLAINED = 0.7  # A null step's cut explains it if it takes the promise below this share.
+_EXPLAINED = (
+    0.7  # A null step's cut explains it if it takes the predicted decrease below this share.
+)
 _LEAST_STEPS, _STEPS_PER_VARIABLE = 200, 40
 _IDLE_ROUNDS, _RELAXED = 3, 100  # After so many idle cuts a variable, the tolerance is relaxed.
 _SMOOTH_STEPS = 5  # So many serious steps on one cut show that the kinks are behind.
@@ -37,7 +39,7 @@ _NEGLIGIBLE_MOVE = 1e-9  # A projection by this share of x gives no usable norma
 _AHEAD, _ASIDE, _ATTEMPTS = 300, (30, 100), 4
 _CHECKED_SHARE = 0.03  # Of the way aside: a move on which the new Jacobian must hold.
 _FINE_DECREASE = 1e-5  # Below this, the distance to such a cut matters.
-_RAISES = {"no cut": 10, "blurred": 1.1, "unexplained": 2}  # Of the damping, after a null step.
+_RAISES = {"no cut": 10, "displaced": 1.1, "unexplained": 2}  # Of the damping, after a null step.
 # On the precision: midway, in digits, between the error of a difference and that of a wrong side.
 _ERROR_FACTOR, _ERROR_POWER = 3, 0.3
 _NNLS_STEPS = 30  # For each normal. Nearly parallel ones can take more than SciPy allows.
@@ -104,7 +106,7 @@ class Bundle:
             return 1.0
         # A cut from beside the trial may be of another piece, so that one gets more tries.
         is_displaced = self._cuts[-1].distance > 0 and predicted_decrease < _FINE_DECREASE
-        return _RAISES["blurred" if is_displaced else "unexplained"]
+        return _RAISES["displaced" if is_displaced else "unexplained"]
 
     def _curvature(self, jacobian: Matrix) -> Array:
         scaled = as_dense(jacobian) / self._scale
@@ -153,13 +155,15 @@ class Bundle:
     def _planes(self) -> tuple[Array, Array]:
         """Return each cut's slope at the centre, and by how much it misses the cost there."""
         here = self._run.here
-        points, costs, gradients, blurs = (np.array(part) for part in zip(*self._cuts, strict=True))
+        points, costs, gradients, displacements = (
+            np.array(part) for part in zip(*self._cuts, strict=True)
+        )
         offsets, gradients = (points - here.x) * self._scale, gradients / self._scale / self._unit
         curved = offsets @ self._hessian
         misses = (here.cost - costs) / self._unit + np.sum(
             (gradients - curved / 2) * offsets, axis=1
         )
-        distances = np.maximum(np.linalg.norm(offsets, axis=1) - 2 * blurs, 0.0)
+        distances = np.maximum(np.linalg.norm(offsets, axis=1) - 2 * displacements, 0.0)
         return gradients - curved, np.maximum(np.abs(misses), _LOCALITY * distances**2)
 
     def _step(self, damping: float) -> tuple[Array, float, int] | None:

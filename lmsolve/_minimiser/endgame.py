@@ -4,7 +4,7 @@ import math
 
 from lmsolve._errors import BackendError
 from lmsolve._minimiser import bundle_method
-from lmsolve._minimiser.diagnosis import jacobian_fault, named, slope_error
+from lmsolve._minimiser.diagnosis import jacobian_fault
 from lmsolve._minimiser.main_loop import Stop, descend
 from lmsolve._minimiser.newton_test import newton_decrease
 from lmsolve._minimiser.optimality import Proof
@@ -16,10 +16,9 @@ from lmsolve._residuals.objective import Iterate
 from lmsolve._status import Status
 from lmsolve._tolerances import ABOVE_NOISE, MOST_EXCESS, NO_GAIN
 
-_NEEDS_NO_NOISE = 1e-12  # A promise of this share is stationary whatever the noise.
+_NEEDS_NO_NOISE = 1e-12  # A predicted decrease of this share is stationary whatever the noise.
 _CLOSING = 0.1  # The share of an unproved gap that another descent by the same method must gain.
 _NOISIER = 100  # Differences whose noise is within this factor of the assumed one keep their steps.
-_SUSPICIOUS_ESCAPES = 3  # So many ways down that the Jacobian did not see put it in doubt.
 
 
 def local_minimum(work: Workspace, is_cautious: bool = False) -> Ending:
@@ -44,7 +43,6 @@ class _Endgame:
         self._work, self._run, self._models = work, work.run, work.models
         self._start = start
         self._is_refined = False
-        self._escapes = 0
         self._cost_at_rescale = self._cost_at_bundle = self._cost_when_unproved = math.inf
 
     def judge(self, stop: Stop) -> Ending | None:
@@ -55,7 +53,7 @@ class _Endgame:
         # A fresh scale would send a variable with no effect as far away as it went before.
         if ending and self._is_cautious and self._models.is_stale() and self._escaped():
             return None
-        if run.objective.sparsity and run.objective.sparsity.was_incomplete():
+        if run.objective.sparsity and run.objective.sparsity.verify_and_extend():
             run.relinearise()
             return None
         if self._rescaled():
@@ -67,11 +65,9 @@ class _Endgame:
         if not ending:
             return None
         run.has_answer |= ending.status > 0 and run.limits.fatol is None
-        if self._escapes >= _SUSPICIOUS_ESCAPES and (objection := self._objection()):
-            return objection
         if self._escaped():
             return None
-        return run.root_found() or self._objection() or ending
+        return run.root_found() or ending
 
     def _rescaled(self) -> bool:
         if not (self._models.is_stale() and self._gained_since(self._cost_at_rescale)):
@@ -100,7 +96,7 @@ class _Endgame:
         if stop.proof and stop.proof.is_minimum and run.objective.differences is None:
             return _proved(stop.proof)
         models.refresh()
-        model = models.model(run.here, work.tolerances.ftol)
+        model = models.model(run.here, work.stopping.ftol)
         reference_cost, step = models.reference_cost, work.stepper.solve(model, 1.0)
         if run.best is run.here:
             run.best_normal = step.normal
@@ -108,7 +104,7 @@ class _Endgame:
         if self._refined(share):
             return None
         noise = work.noise.in_cost(run.here)
-        is_stationary = share <= max(NO_GAIN, work.tolerances.ftol) or (
+        is_stationary = share <= max(NO_GAIN, work.stopping.ftol) or (
             step.max_decrease <= ABOVE_NOISE * noise + 2 * step.resolution
         )
         # A slow descent does not show that there is no way down.
@@ -122,7 +118,7 @@ class _Endgame:
             if proof.is_minimum:
                 return _proved(proof)
         # A large bundle is too dear for a restart that is still behind the best point.
-        is_worth_it = models.is_small or run.best is run.here or not stop.is_stagnant
+        is_worth_it = models.has_few_variables or run.best is run.here or not stop.is_stagnant
         may_be_on_kink = len(run.here.x) <= bundle_method.MOST_VARIABLES and is_worth_it
         if (stop.proof or may_be_on_kink) and (fault := jacobian_fault(run)):
             return None if stop.is_stagnant else Ending(Status.STALLED, fault)
@@ -189,21 +185,8 @@ class _Endgame:
             point = run.evaluate(x)
             if point.cost < to_beat and run.advance(point):
                 self._models.start_over(point.x)
-                self._escapes += 1
                 return True
         return False
-
-    def _objection(self) -> Ending | None:
-        """If probes found a way down that the Jacobian did not, it may simply be wrong."""
-        if not self._escapes or not (is_dead := self._models.dead_columns()).any():
-            return None
-        if not slope_error(self._run, is_dead * self._models.sizes):
-            return None
-        return Ending(
-            Status.STALLED,
-            f"Stalled: the residuals depend on {named(is_dead)}, but the Jacobian says that they "
-            "do not. Check `jac` against differences.",
-        )
 
     def _to_beat(self) -> float:
         here = self._run.here

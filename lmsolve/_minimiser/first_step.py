@@ -20,7 +20,7 @@ _LOST_EFFECT, _FAR = 1e-2, 0.5  # Shares of a variable's column, and of its size
 def with_curvature_probed(work: Workspace, model: Subproblem) -> Subproblem:
     """Linear and nonlinear problems suit different methods, so one call to tell is well spent."""
     run, here, gradient = work.run, work.run.here, model.gradient
-    if work.models.is_small or model.is_curved or not run.region.is_box or run.is_spent:
+    if work.models.has_few_variables or model.is_nonlinear or not run.region.is_box or run.is_spent:
         return model
     if not (jvp := model.system.jvp(gradient)).any():
         return model
@@ -32,14 +32,14 @@ def with_curvature_probed(work: Workspace, model: Subproblem) -> Subproblem:
     if norm(there.f - here.f - foreseen) <= LINEAR_MISS * norm(foreseen) + rounding:
         return model
     work.models.seems_linear, model.system.will_recur = False, True
-    return model._replace(is_curved=True)
+    return model._replace(is_nonlinear=True)
 
 
 def off_plateaus(work: Workspace, here: Iterate, there: Iterate) -> Iterate | None:
     """Return the end of an early step, less the moves that make their own columns vanish."""
     run = work.run
     is_linear = work.models.seems_linear and are_equal(here.jacobian, there.jacobian)
-    if work.models.is_small or len(run.history) >= _EARLY_STEPS or is_linear:
+    if work.models.has_few_variables or len(run.history) >= _EARLY_STEPS or is_linear:
         return there
     least, found = _LOST_EFFECT * column_norms(here.jacobian), there
     for _ in range(_MOST_RETREATS):

@@ -133,7 +133,7 @@ def _failure(run: Run, region: Region, obstacle: str, iteration: _Iteration) -> 
     found = f"norm(fun) = {dnrm2(best.f):.3g} > `fatol` = {run.limits.fatol:.3g}"
     if Noise(run).is_all_that_is_left(best):
         return Ending(Status.NO_ROOT, f"{found}, which is as near as rounding allows; raise it.")
-    share, run.best_normal = _gradient_promise(run, region)
+    share, run.best_normal = _gradient_decrease(run, region)
     if share <= NO_GAIN:
         return Ending(
             Status.NO_ROOT,
@@ -159,7 +159,7 @@ def _failure(run: Run, region: Region, obstacle: str, iteration: _Iteration) -> 
     )
 
 
-def _gradient_promise(run: Run, region: Region) -> tuple[float, Array]:
+def _gradient_decrease(run: Run, region: Region) -> tuple[float, Array]:
     """Return the share of the cost that a projected gradient step offers, and the set's force."""
     best = run.best
     weights = region.metric(column_norms(best.jacobian)) ** 2

@@ -131,7 +131,7 @@ def _with_rows_equilibrated(work: Workspace, start: Array) -> Ending | None:
 def has_run_away(work: Workspace, start: Array) -> bool:
     """Whether variables have moved to where they have no effect: a plateau, or an asymptote."""
     x, models = work.run.best.x, work.models
-    if models.seems_linear or not models.is_small:
+    if models.seems_linear or not models.has_few_variables:
         return False
     is_weak = (models.norms * x) ** 2 <= _WEAK * models.reference_cost
     grown = np.abs(x) > _GROWN * np.abs(start)

@@ -30,53 +30,53 @@ class Stop(NamedTuple):
 
 def descend(work: Workspace, is_cautious: bool = False) -> Stop:
     """Iterate from the run's present point. A cautious descent takes only short steps."""
-    run, models, tolerances = work.run, work.models, work.tolerances
+    run, models, stopping = work.run, work.models, work.stopping
     trust: TrustRegion | Nielsen | None = None
     trials, newton = Trials(work), NewtonTries(work)
     secant, first = Secant(work), len(run.history)
-    while not (ending := run.root_found() or tolerances.zero_cost()):
-        if tolerances.is_stagnant(first):
+    while not (ending := run.root_found() or stopping.zero_cost()):
+        if stopping.is_stagnant(first):
             return Stop(None)
         work.jacobian_watch.look()
         if newton.advanced():
-            if ending := run.root_found() or tolerances.vanished():
+            if ending := run.root_found() or stopping.vanished():
                 break
             trust = None
             continue
 
         here = run.here
-        gauss_newton = models.model(here, tolerances.ftol)
+        gauss_newton = models.model(here, stopping.ftol)
         if trust is None:
             gauss_newton = with_curvature_probed(work, gauss_newton)
-            trust = TrustRegion(work, is_cautious) if models.is_small else Nielsen(work)
+            trust = TrustRegion(work, is_cautious) if models.has_few_variables else Nielsen(work)
         model = secant.augmented(gauss_newton)
         is_gauss_newton = model is gauss_newton
         if math.isnan((step := trust.step(model)).decrease):
             raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
-        ending = tolerances.met_by(step)
+        ending = stopping.met_by(step)
         trial, ending = trials.attempt(model, step, ending, may_correct=is_gauss_newton)
         if isinstance(trust, TrustRegion) and not ending and impose_move_limits(work, trial, trust):
             continue
         ratio = trials.accept(trial, bool(ending) and is_gauss_newton)
 
-        ending = ending or tolerances.met_at_size(step, ratio)
-        if not ending and (ending := tolerances.lost_in_noise(step, ratio)):
+        ending = ending or stopping.met_at_size(step, ratio)
+        if not ending and (ending := stopping.lost_in_noise(step, ratio)):
             break
-        if ending or tolerances.is_futile(step, ratio, trial.is_below_noise):
+        if ending or stopping.is_futile(step, ratio, trial.is_below_noise):
             if is_gauss_newton:
                 if ending and run.best is here:
                     run.best_normal = step.normal
                 if root := run.root_found():
                     return Stop(root)
-                ending = ending or tolerances.at_resolution(model, step)
+                ending = ending or stopping.at_resolution(model, step)
                 return Stop(ending, work.optimality.proof(model, step))
             secant.forget()  # Only the Gauss-Newton model may end the descent.
             trust.widen(step)
             continue
-        if ratio > 0 and (ending := tolerances.exact_fit(gauss_newton, step)):
+        if ratio > 0 and (ending := stopping.exact_fit(gauss_newton, step)):
             break
-        if is_gauss_newton and (ending := tolerances.met_after(model, trial.step, ratio)):
-            after = models.model(run.here, tolerances.ftol)
+        if is_gauss_newton and (ending := stopping.met_after(model, trial.step, ratio)):
+            after = models.model(run.here, stopping.ftol)
             if (proof := work.optimality.proof_after(model, trial.step, after)).is_minimum:
                 return Stop(ending, proof)
         trust.update(trial.step, ratio)

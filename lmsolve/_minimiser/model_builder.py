@@ -41,7 +41,7 @@ class ModelBuilder:
         self.norms = self._greatest
         self.peak_sizes = np.abs(run.start.x)  # The greatest size that each variable has had.
         self.reference_cost = 0.0  # The cost that a root would save; tolerances are relative to it.
-        self.is_small = len(run.here.x) <= FEW_VARIABLES
+        self.has_few_variables = len(run.here.x) <= FEW_VARIABLES
         self.seems_linear = run.here is run.start  # Until a step says otherwise.
 
     @property
@@ -79,7 +79,7 @@ class ModelBuilder:
             cost=self.reference_cost,
             first_misfit=self._first_misfit,
             is_linear=self._accuracy == _IF_LINEAR,
-            is_curved=not self.seems_linear,
+            is_nonlinear=not self.seems_linear,
         )
 
     def _is_unchanged(self, jacobian: Matrix) -> bool:
@@ -130,7 +130,7 @@ class ModelBuilder:
     def is_singular(self) -> bool:
         """Whether a small Jacobian has nearly dependent columns. A large one is not examined."""
         is_dense = isinstance(self.system.jacobian, np.ndarray)
-        return self.is_small and is_dense and not self.system.is_easy(0.0)
+        return self.has_few_variables and is_dense and not self.system.is_easy(0.0)
 
     def is_stale(self) -> bool:
         """Whether the scale hides a variable whose column has become far shorter."""

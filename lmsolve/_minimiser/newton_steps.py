@@ -18,6 +18,7 @@ from lmsolve._minimiser.first_step import off_plateaus
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._subproblems.subproblem import Subproblem
+from lmsolve._tolerances import CAUTIOUS_VARIABLES
 from lmsolve._types import Array, norm
 
 # Takes x, the target of a step and the bounds, and returns where to go.
@@ -30,7 +31,6 @@ _DIVERGED = 1e8  # Times the first cost.
 _HOPELESS = 0.1  # A model that offers less of its cost has no root in the set.
 _ACCURACY = 1e-6
 _CHORD = 0.1  # While the residuals fall by this factor, the last factorisation serves again.
-_EAGER_VARIABLES = 51  # Smaller models start with short steps, which keep them off plateaus.
 _FIRST_TRY = 6  # Iterations, within which most roots are found.
 _WINDOW, _SUFFICIENT = 3, 0.1  # In so many iterations, a fall to this share is good progress.
 
@@ -42,7 +42,7 @@ class NewtonTries:
         run = work.run
         self._work, self._run, self._is_square = work, run, _is_square(work)
         self._next_try = math.inf if run.limits.fatol is None else len(run.history) + _FIRST_TRY
-        is_first = len(run.here.x) >= _EAGER_VARIABLES and run.here is run.start
+        is_first = len(run.here.x) > CAUTIOUS_VARIABLES and run.here is run.start
         if self._is_square and is_first and _may_stay_inside(work):
             self._next_try = 0
 
@@ -57,7 +57,7 @@ class NewtonTries:
         for here in newton_iterates(self._work, start, free_only=not self._next_try):
             is_lower = here.cost < (_SUFFICIENT if run.here is start else 1.0) * run.here.cost
             if is_lower and run.advance(here):
-                if run.root_found() or self._work.tolerances.vanished():
+                if run.root_found() or self._work.stopping.vanished():
                     break
             elif self._work.noise.is_all_that_is_left(run.here):
                 break
@@ -119,7 +119,7 @@ def _step(
     work: Workspace, here: Iterate, model: Subproblem, path: Path | None, free_only: bool
 ) -> Point | None:
     run, region = work.run, work.run.region
-    if free_only or (not path and len(here.x) >= _EAGER_VARIABLES and _is_square(work)):
+    if free_only or (not path and len(here.x) > CAUTIOUS_VARIABLES and _is_square(work)):
         if point := _projected_step(work, here, model):
             return point
         if free_only:

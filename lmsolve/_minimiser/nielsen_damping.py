@@ -32,8 +32,8 @@ class Nielsen:
 
     def step(self, model: Subproblem) -> Step:
         damping = self._damping
-        if model.is_curved and damping < LIGHT_DAMPING and not self._to_resume:
-            # A free frame needs only a floor under the damping.
+        if model.is_nonlinear and damping < LIGHT_DAMPING and not self._to_resume:
+            # A gauge freedom needs only a floor under the damping.
             damping = damping if model.system.is_easy(damping) else LIGHT_DAMPING
         step = self._work.stepper.solve(model, damping)
         if math.isnan(step.decrease) and damping < _WARY:  # It overflowed.
@@ -52,7 +52,7 @@ class Nielsen:
         self._fall = self._fall * _FAST_FALL if abs(ratio - 1) < self._close else 1.0
         factor = self._fall if self._fall < 1 else max(1 - (2 * ratio - 1) ** 3, _FALL)
         self._damping = factor * step.damping if factor * step.damping > _LEAST else 0.0
-        enough = max(_NEARLY_DONE, self._work.tolerances.ftol) * self._work.models.reference_cost
+        enough = max(_NEARLY_DONE, self._work.stopping.ftol) * self._work.models.reference_cost
         if step.damping and step.decrease <= enough and ratio > rules.GOOD:
             self._to_resume, self._damping = step.damping * factor, 0.0
 

@@ -21,7 +21,7 @@ class Proof(NamedTuple):
     is_at_rounding: bool = False  # Whether no proof could show much less.
 
 
-class Optimality:
+class OptimalityProver:
     def __init__(self, run: Run, noise: Noise) -> None:
         self._run, self._noise, self._certifier = run, noise, Certifier(run.region)
 

@@ -27,7 +27,7 @@ class Halt(Exception):
         self.ending = Ending(status, message)
 
 
-class Limits(NamedTuple):
+class StoppingCriteria(NamedTuple):
     """A tolerance of 0 is switched off."""
 
     ftol: float
@@ -43,7 +43,7 @@ class Run:
         self,
         objective: Objective,
         region: Region,
-        limits: Limits,
+        limits: StoppingCriteria,
         start: Iterate,
         observers: list[Callable[["Run"], None]],
     ) -> None:

@@ -36,7 +36,7 @@ def null_space_points(work: Workspace, start: Array | None) -> Iterator[Array]:
         return
     sizes = np.where(np.abs(x) > _VANISHED * models.peak_sizes, np.abs(x), models.peak_sizes)
     sizes += (sizes == 0) if start is None else (start == 0) * (sizes < _NULL)
-    if has_dead and not models.is_small:
+    if has_dead and not models.has_few_variables:
         yield from (x + move * is_dead * sizes for move in _MOVES_IF_LARGE)
         return
     if has_dead:

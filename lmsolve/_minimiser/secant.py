@@ -6,7 +6,7 @@ The update and its sizing are those of Dennis, Gay and Welsch's NL2SOL.
 import numpy as np
 from scipy.linalg import lapack
 
-from lmsolve._linalg.dense_system import DenseSystem, safe_cholesky
+from lmsolve._linalg.dense_system import DenseSystem, flipped_factor, is_indefinite, safe_cholesky
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._residuals.objective import Iterate
 from lmsolve._subproblems.subproblem import Step, Subproblem
@@ -16,7 +16,6 @@ _MOST_VARIABLES = 1000  # The term is a dense matrix, and so is its factor.
 _FAST = 0.2  # While the cost falls by this share, Gauss-Newton is enough (Fletcher and Xu).
 _ACCURATE = 0.1  # So it is while it misses the decrease by less than this share.
 _UNEXPLAINED = 0.7  # The term is used if it leaves at most this share of Gauss-Newton's miss.
-_INDEFINITE, _FLOOR = 1e-9, 1e-14  # Eigenvalues, as shares of the greatest.
 
 
 class Secant:
@@ -24,7 +23,7 @@ class Secant:
 
     def __init__(self, work: Workspace) -> None:
         is_dense = work.algebra.system is DenseSystem
-        is_dense &= work.models.is_small or work.run.region.is_convex
+        is_dense &= work.models.has_few_variables or work.run.region.is_convex
         self._is_enabled = is_dense and len(work.run.here.x) <= _MOST_VARIABLES
         self._term: Array | None = None
         self._is_used = False
@@ -68,11 +67,10 @@ class Secant:
             residual = lapack.dtrtrs(factor, model.gradient, trans=1)[0]
         elif np.isfinite(hessian).all() and hessian.any():
             values, vectors = np.linalg.eigh(hessian)
-            if values[0] < -_INDEFINITE * values[-1] and model.system.is_easy(0.0):
+            if is_indefinite(values) and model.system.is_easy(0.0):
                 self._is_used = False
                 return model
-            roots = np.sqrt(np.maximum(np.abs(values), _FLOOR * np.abs(values).max()))
-            factor, residual = roots[:, None] * vectors.T, model.gradient @ vectors / roots
+            factor, residual = flipped_factor(values, vectors, model.gradient)
         else:
             self.forget()
             return model

@@ -12,13 +12,14 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from lmsolve._minimiser import trust_rules as rules
-from lmsolve._minimiser.normal_equations import Move, NeedsSafeguards, NormalEquations, SmallBox
+from lmsolve._minimiser.small_model import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._tolerances import NO_GAIN
 from lmsolve._types import EPS, Array, norm, sizes_or_one
 
 MOST_PARAMETERS, MOST_ENTRIES = 30, 10**7
 MOST_CALLS = 30  # Not counting probes.
-# Gauss-Newton is slow if its promise shrinks less than this, once it is this small beside the cost.
+# Gauss-Newton is slow if its predicted decrease shrinks less than this,
+# once it is this small beside the cost.
 _SLOW, _NEAR = 1e-3, 1e-2
 _WEAK = 1e-4  # A parameter whose whole size explains less of the misfit may have run away.
 _ERROR_FOR_ANSWER = 1e-3  # An error in the inverse of the Jacobian that still proves convergence.

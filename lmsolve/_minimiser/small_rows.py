@@ -41,7 +41,7 @@ def has_unsolved_small_rows(work: Workspace) -> bool:
 def is_small_system(work: Workspace) -> bool:
     """Whether the residuals are a few equations: no more than the unknowns, or consistent."""
     best = work.run.best
-    if not work.models.is_small or work.run.objective.loss is not None:
+    if not work.models.has_few_variables or work.run.objective.loss is not None:
         return False
     if len(best.f) <= len(best.x):
         return True

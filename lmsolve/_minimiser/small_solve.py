@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from lmsolve._minimiser.move_limits import FAR_MOVE
-from lmsolve._minimiser.normal_equations import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._minimiser.run import Ending, Run
 from lmsolve._minimiser.small_loop import MOST_ENTRIES, MOST_PARAMETERS, small_minimum
+from lmsolve._minimiser.small_model import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._minimiser.stopping_tests import GTOL, XTOL
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._status import Status
@@ -27,18 +27,22 @@ def small_solve(run: Run) -> Ending | None:
     is_dense = isinstance(here.jacobian, np.ndarray) and objective.function.precision == EPS
     if not (is_plain and is_dense and (box := SmallBox(p.lb, p.ub)).has_interior):
         return None
-    if objective.function.is_aliased:  # A fit has tried the loop already.
+    if objective.function.is_curve_fit:  # A fit enters by `small_fit`, or starts afresh here.
         return None
+    route, run.step_route = run.step_route, "small fit, Cholesky"
     try:
         found = small_minimum(_RunProblem(run), here.x, here.f, here.cost, box, limits.ftol)
     except NeedsSafeguards:
+        run.step_route = route
         return None
-    run.step_route = "small fit, Cholesky"
     return Ending(Status.FTOL, found.message(limits.ftol))
 
 
 class _RunProblem:
-    """It gives up at the first sign of trouble, before a step that a safeguard would change."""
+    """It gives up at the first sign of trouble, before a step that a safeguard would change.
+
+    A variable that starts at zero has no size, so any move of it is such a step.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run, self._peak_sizes = run, np.abs(run.here.x)

@@ -24,7 +24,7 @@ _SOLVED = 1e-3  # Of `ftol`. A squared cosine can understate what ill conditioni
 _COARSEST_RESOLUTION = 1e-6  # As a share of the cost.
 _STAGNANT_STEPS, _STAGNANT_SHARE = 40, 1e-3  # So many steps must gain this share of the cost.
 _FEW_STEPS = 4
-_ROUNDINGS = 4  # Of the cost, within which a promise is lost.
+_ROUNDINGS = 4  # Of the cost, within which a predicted decrease is lost.
 _LAST_BITS = 8 * EPS
 _HALF_THE_DIGITS = math.sqrt(EPS)
 _VANISHED = 20 * EPS
@@ -32,7 +32,7 @@ _ERRATIC = 5  # Times the predicted decrease: a rise that the model has no part 
 _ROUNDING_ONLY = Ending(Status.FTOL, "Converged: the residuals have fallen to rounding error.")
 
 
-class Tolerances:
+class StoppingTests:
     def __init__(self, run: Run, models: ModelBuilder, noise: Noise) -> None:
         self._run, self._models, self._noise = run, models, noise
         self._first_cost, limits = run.start.cost, run.limits
@@ -84,10 +84,10 @@ class Tolerances:
     def met_at_size(self, step: Step, ratio: float) -> Ending | None:
         """Judge a large nonlinear problem by a lightly damped step, which has been tried.
 
-        Without damping, its step may follow a free frame, or points that recede for ever.
+        Without damping, its step may follow a gauge freedom, or points that recede for ever.
         """
         models = self._models
-        if models.is_small or models.seems_linear or self._seeks_root or self.is_tight:
+        if models.has_few_variables or models.seems_linear or self._seeks_root or self.is_tight:
             return None
         share = step.max_decrease / models.reference_cost
         is_unresolved = ratio < GOOD and share <= _COARSEST_RESOLUTION * min(self.ftol / FTOL, 1.0)

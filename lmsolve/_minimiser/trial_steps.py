@@ -53,7 +53,7 @@ class Trials:
             trial = self._evaluated(step)
         else:
             trial = Trial(Point(step.x, run.here.f, math.inf, None), step, 0.0)
-        if abs(trial.ratio - 1) < _AS_PREDICTED and not work.tolerances.is_tight:
+        if abs(trial.ratio - 1) < _AS_PREDICTED and not work.stopping.is_tight:
             return trial, ending
         if work.noise.hides(step.decrease, run.here, work.models.norms):
             return trial._replace(is_below_noise=True), ending
@@ -72,7 +72,7 @@ class Trials:
             if -math.inf < trial.ratio < 0:
                 self._work.noise.note_refusal(trial.point, step.length, self._work.models.sizes)
             return min(trial.ratio, 0.0)
-        is_final = is_final or self._work.tolerances.may_be_rounding(step)
+        is_final = is_final or self._work.stopping.may_be_rounding(step)
         point = run.with_present_jacobian(trial.point) if is_final else trial.point
         if (there := run.linearise(point)) is None:
             there = run.linearised_nearby(point)
@@ -96,7 +96,7 @@ class Trials:
         """Below the cost's resolution, undamped steps that keep shrinking still gain digits."""
         here, step = self._run.here, trial.step
         return (
-            self._work.tolerances.is_tight
+            self._work.stopping.is_tight
             and step.damping == 0
             and step.length < _CONTRACTION * self._last_length
             and trial.point.cost <= here.cost + self._work.noise.in_cost(here)

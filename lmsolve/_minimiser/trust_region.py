@@ -6,10 +6,10 @@ from lmsolve._minimiser import trust_rules as rules
 from lmsolve._minimiser.trust_rules import LONGEST_STEP, damping_for
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._subproblems.subproblem import Step, Stepper, Subproblem
+from lmsolve._tolerances import CAUTIOUS_VARIABLES
 from lmsolve._types import norm
 
 # Caution keeps small models off plateaus. In large ones each cautious step is a factorisation.
-_MOST_VARIABLES_FOR_CAUTION = 50
 _WIDE = 100  # A radius of this many times a length is no restraint.
 _ABOVE_ERRORS = 1e-3  # A damping that drowns the errors of differences.
 _SHORTEST = 0.75  # Of the radius, for a damped step.
@@ -50,7 +50,7 @@ class TrustRegion:
     def _first_radius_and_damping(self, model: Subproblem) -> tuple[float, float]:
         run = self._work.run
         size, residual = norm(model.x * model.system.scale), norm(model.residual)
-        if len(model.x) > _MOST_VARIABLES_FOR_CAUTION:
+        if len(model.x) > CAUTIOUS_VARIABLES:
             return max(_WIDE * size, rules.BEYOND_RESIDUALS * residual), 0.0
         if size <= rules.NEGLIGIBLE_X * residual:
             # Columns that only their errors tell apart would send the step far along nothing.

@@ -1,4 +1,4 @@
-"""The numbers of the trust region, which the full, the easy and the batched loops share.
+"""The numbers of the trust region, which the full, the small and the batched loops share.
 
 With the same rules, they tend to the same local minimum.
 """
@@ -6,6 +6,7 @@ With the same rules, they tend to the same local minimum.
 import math
 
 from lmsolve._tolerances import LINEAR_MISS
+from lmsolve._types import HUGE
 
 LEAST_RATIO = 1e-4  # The gain ratio of an accepted step, as in MINPACK.
 POOR, GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
@@ -21,7 +22,6 @@ STEEP, FIRST_GUESS = 0.1, 0.3  # A bound on the damping, and the share of it tha
 HEAVY_DAMPING = 1e-2  # Beside columns of length 1.
 # On a robust loss's extra curvature, after a poor and a good step: one undoes two of the other.
 MORE_CAUTION, LESS_CAUTION = 25.0, 0.2
-_HUGE = 1e150  # Its square is still finite.
 
 
 def first_radius_and_damping(size: float, misfit: float, slope: float) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def next_radius_and_damping(
 
 def damping_for(damping: float, length: float, curvature: float, radius: float) -> float:
     """Return the damping that would reach the radius, if the curvature were the same all round."""
-    if not (0 < length < _HUGE and radius > 0):
+    if not (0 < length < HUGE and radius > 0):
         return 0.0
     curvature = curvature / length / length
-    return min(max((curvature + damping) * length / radius - curvature, 0.0), _HUGE)
+    return min(max((curvature + damping) * length / radius - curvature, 0.0), HUGE)

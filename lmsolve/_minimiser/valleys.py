@@ -23,7 +23,7 @@ def converged_in_a_valley(work: Workspace) -> Ending | None:
     run, models, history = work.run, work.models, work.run.history
     if run.limits.fatol is not None or run.here is not run.best or len(history) <= _STEPS:
         return None
-    model = models.model(run.here, work.tolerances.ftol)
+    model = models.model(run.here, work.stopping.ftol)
     gain = history[-_STEPS - 1]["cost"] - run.here.cost
     if not (0 <= gain <= _FLAT_GAIN * models.reference_cost and _is_valley(work)):
         return None
@@ -49,6 +49,6 @@ def converged_in_a_valley(work: Workspace) -> Ending | None:
 
 def _is_valley(work: Workspace) -> bool:
     jacobian, norms = work.models.system.jacobian, work.models.norms
-    if not (work.models.is_small and isinstance(jacobian, np.ndarray)):
+    if not (work.models.has_few_variables and isinstance(jacobian, np.ndarray)):
         return False
     return bool(svdvals(jacobian / (norms + (norms == 0)), check_finite=False)[-1] < _NARROW)

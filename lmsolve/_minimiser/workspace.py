@@ -4,9 +4,9 @@ from lmsolve._linalg.algebra import Algebra, choose_algebra
 from lmsolve._minimiser.diagnosis import JacobianWatch
 from lmsolve._minimiser.model_builder import ModelBuilder
 from lmsolve._minimiser.noise_floor import Noise
-from lmsolve._minimiser.optimality import Optimality
+from lmsolve._minimiser.optimality import OptimalityProver
 from lmsolve._minimiser.run import Run
-from lmsolve._minimiser.stopping_tests import Tolerances
+from lmsolve._minimiser.stopping_tests import StoppingTests
 from lmsolve._residuals.operator_reader import OperatorReader
 from lmsolve._subproblems.portfolio import Portfolio
 from lmsolve._subproblems.subproblem import Stepper
@@ -20,8 +20,8 @@ class Workspace:
         self.stepper: Stepper = run.region.stepper(self.algebra.system) or Portfolio(run.region)
         self.models = ModelBuilder(self.algebra, run, x_scale)
         self.noise = Noise(run)
-        self.optimality = Optimality(run, self.noise)
-        self.tolerances = Tolerances(run, self.models, self.noise)
+        self.optimality = OptimalityProver(run, self.noise)
+        self.stopping = StoppingTests(run, self.models, self.noise)
         self.jacobian_watch = JacobianWatch(run)
         self.newton_route = ""
 

@@ -130,7 +130,8 @@ class BarrierProblem:
         """Return the worst error, as a share of its row's terms."""
         terms = abs(self.rows) @ np.abs(at.x)
         smooth = slice(self._linear.shape[0], None)
-        terms[smooth] = self.constraints.terms(at.x, at.values, abs(self.rows[smooth]))
+        self.constraints.note_sizes(at.x, slopes := abs(self.rows[smooth]))
+        terms[smooth] = self.constraints.terms(at.x, at.values, slopes)
         terms[: smooth.start] += _LEAST_EFFECT / self.weights[: smooth.start]
         return float((np.abs(at.errors) / (terms * self.weights)).max())
 

@@ -29,7 +29,7 @@ def restore_on_face(linear: Linearisation, x: Array, scale: Array, aim: Aim) -> 
         held, allowed = is_held[smooth], ERROR * linear.terms
         x, values = _root(constraints, x, held, lower[held], allowed[held], inverse)
         is_met = np.maximum(lower - values, values - upper) <= allowed
-        if np.count_nonzero(is_met) == len(is_met) and _is_settled(convex, x):
+        if np.count_nonzero(is_met) == len(is_met) and _needs_no_repair(convex, x):
             if linear.is_near(x):
                 return Restored(x, values, linear)
             if (there := Linearisation(constraints, x, values)).allows(values):
@@ -61,7 +61,7 @@ def _root(
     return x, values
 
 
-def _is_settled(convex: Region, x: Array) -> bool:
+def _needs_no_repair(convex: Region, x: Array) -> bool:
     return not convex.polyhedron.has_rows or (convex.contains(x) and convex.repair(x) is x)
 
 

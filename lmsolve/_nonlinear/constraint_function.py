@@ -20,9 +20,7 @@ from lmsolve._residuals.residual_function import in_callers_context
 from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.selection import selected
 from lmsolve._tolerances import FEW_VARIABLES
-from lmsolve._types import EPS, Array, Matrix
-
-_FLOAT = np.dtype(float)
+from lmsolve._types import EPS, FLOAT, Array, Matrix
 
 
 class ConstraintFunction:
@@ -98,7 +96,7 @@ class ConstraintFunction:
 
     def __call__(self, x: Array) -> Array:
         output = self._fun(x[self._variables], *self.declared.args)
-        if type(output) is np.ndarray and output.shape == (self._size,) and output.dtype is _FLOAT:
+        if type(output) is np.ndarray and output.shape == (self._size,) and output.dtype is FLOAT:
             return output.copy()
         if isinstance(output, float):
             values = np.array([output])
@@ -151,7 +149,7 @@ class ConstraintFunction:
         return rows @ sp.eye_array(self._n, format="csr")[self._variables]
 
     def _real(self, output: Matrix, name: str) -> Array:
-        if type(output) is np.ndarray and output.dtype is _FLOAT:
+        if type(output) is np.ndarray and output.dtype is FLOAT:
             return output.copy()
         try:
             return real_copy(output, name)

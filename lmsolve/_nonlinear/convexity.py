@@ -5,14 +5,13 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
-from lmsolve._linalg.dense_system import DenseSystem, safe_cholesky
+from lmsolve._linalg.dense_system import DenseSystem, flipped_factor, is_indefinite, safe_cholesky
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._subproblems.subproblem import Subproblem
 from lmsolve._types import Array, Matrix
 
 _MOST_DENSE = 2000  # Variables, for which an eigendecomposition is affordable.
-_NEGLIGIBLE, _LEAST_EIGENVALUE = 1e-9, 1e-14  # Of the greatest eigenvalue.
 _PENALTY = 10.0  # Times the curvature that it must outweigh.
 
 
@@ -35,10 +34,8 @@ def convexified(model: Subproblem, curvature: Array, linear: Linearisation) -> S
     if not np.isfinite(hessian).all():
         return model
     values, vectors = np.linalg.eigh(hessian)
-    if values[0] < -_NEGLIGIBLE * values[-1]:
-        # With its sign changed, negative curvature leads away from a saddle at a good pace.
-        roots = np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE * np.abs(values).max()))
-        return _with_factor(model, roots[:, None] * vectors.T, model.gradient @ vectors / roots)
+    if is_indefinite(values):
+        return _with_factor(model, *flipped_factor(values, vectors, model.gradient))
     # The model is nearly singular, and its square has lost the directions of least curvature.
     values, vectors = np.linalg.eigh(curvature)
     return _with_rows(model, (np.sqrt(np.abs(values)) * vectors).T[values > 0] * scale)

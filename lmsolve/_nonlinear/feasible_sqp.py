@@ -11,9 +11,9 @@ import numpy as np
 from lmsolve._linalg.damped_system import System
 from lmsolve._linalg.dense_system import DenseSystem
 from lmsolve._nonlinear.nonlinear_region import NonlinearRegion
-from lmsolve._nonlinear.secant_hessian import Curvature
-from lmsolve._nonlinear.tangent_subproblem import TangentProgram
-from lmsolve._subproblems.subproblem import Step, Subproblem, step_to
+from lmsolve._nonlinear.secant_hessian import SecantHessian
+from lmsolve._nonlinear.tangent_subproblem import TangentSubproblem
+from lmsolve._subproblems.subproblem import Step, Stepper, Subproblem, step_to
 from lmsolve._types import inner
 
 # Shares of its planned decrease that a step keeps through the restoration.
@@ -31,8 +31,8 @@ class FeasibleSQP:
 
     def __init__(self, region: NonlinearRegion, algebra: type[System]) -> None:
         self._region = region
-        self._curvature = Curvature(region.constraints, algebra is DenseSystem)
-        self._tangent: TangentProgram | None = None
+        self._curvature = SecantHessian(region.constraints, algebra is DenseSystem)
+        self._tangent: TangentSubproblem | None = None
         self._radius = math.inf  # The length of step over which the linearisation is trusted.
 
     def solve(self, model: Subproblem, damping: float) -> Step:
@@ -52,16 +52,16 @@ class FeasibleSQP:
         self._tangent = None
         return self._curvature.forget()
 
-    def _tangent_program(self, model: Subproblem) -> TangentProgram:
+    def _tangent_program(self, model: Subproblem) -> TangentSubproblem:
         linear, last = self._region.linearised(model.x), self._tangent
         if last is not None and last.model is model:
             return last
         self._curvature.learn(linear)
         curvature = self._curvature.weighted(last.multipliers, model.system.scale) if last else None
-        self._tangent = TangentProgram(linear, model, curvature, last)
+        self._tangent = TangentSubproblem(linear, model, curvature, last)
         return self._tangent
 
-    def _feasible(self, tangent: TangentProgram, plan: Step) -> Step | None:
+    def _feasible(self, tangent: TangentSubproblem, plan: Step) -> Step | None:
         """Damp the plan further until its decrease survives the restoration."""
         model = tangent.model
         terms = inner(np.abs(model.gradient), np.abs(model.x * model.system.scale))
@@ -85,10 +85,17 @@ class FeasibleSQP:
             plan = tangent.solve(plan.damping + plan.decrease / plan.length / length)
         return None
 
-    def _restored(self, tangent: TangentProgram, plan: Step) -> Step | None:
+    def _restored(self, tangent: TangentSubproblem, plan: Step) -> Step | None:
         model = tangent.model
         x = self._region.restored_step(plan.x, model.system.scale)
         if x is None:
             return None
         step = step_to(x, model, plan.damping, nit=plan.nit)
         return step._replace(normal=tangent.normal_after(plan))
+
+
+class SmallRegion(NonlinearRegion):
+    """A region of few smooth constraints, whose steps are those of feasible SQP."""
+
+    def stepper(self, algebra: type[System]) -> Stepper:
+        return FeasibleSQP(self, algebra)

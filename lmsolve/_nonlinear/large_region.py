@@ -143,7 +143,7 @@ class InteriorPoint:
                 self._method = FilterMethod(region.problem, x, values)
                 values = region.constraints.values(x := self._jittered(x, _SYMMETRY_BREAK))
             found = self._method.minimise(quadratic, x, values, expected, enough)
-            if found and region.constraints.patterns_have_grown():
+            if found and region.constraints.extend_patterns():
                 found = self._method.minimise(quadratic, found.x, found.values, found.gap, enough)
             if found and found.may_be_saddle:
                 x = self._jittered(found.x, _OFF_A_SADDLE)

@@ -27,13 +27,17 @@ _PRIORITY = 1e3  # The linear rows cannot be left out, so this weight makes them
 class Linearisation:
     """Its vectors have an entry for each variable, each linear row, and each smooth constraint."""
 
-    def __init__(self, constraints: Constraints, x: Array, values: Array) -> None:
+    def __init__(
+        self, constraints: Constraints, x: Array, values: Array, is_query: bool = False
+    ) -> None:
         self.constraints, self.x, self.values = constraints, x, values
         self.jacobian = constraints.jacobian(x, values)
         self.slopes = abs(self.jacobian)
+        if not is_query:
+            constraints.note_sizes(x, self.slopes)
         self.terms = constraints.terms(x, values, self.slopes)
         self.is_finite = math.isfinite(sum(self.terms.tolist()))
-        self.suits_dense_qp = constraints.is_small and constraints.convex.is_polyhedral
+        self.suits_dense_qp = constraints.is_dense_size and constraints.convex.is_polyhedral
         self._polyhedron = p = constraints.convex.polyhedron
         self.smooth = slice(len(x) + len(p.lower), None)
         self.lower, self.upper = constraints.all_limits
@@ -44,7 +48,7 @@ class Linearisation:
     def _stacked(self) -> Matrix:
         """Return the linear rows, and below them the Jacobian."""
         linear, jacobian = self._polyhedron.rows, self.jacobian
-        if self.constraints.is_small:
+        if self.constraints.is_dense_size:
             return np.concatenate((as_dense(linear), jacobian))
         return sp.vstack([sp.csr_array(linear), sp.csr_array(jacobian)], format="csr")
 
@@ -84,7 +88,7 @@ class Linearisation:
         return np.concatenate((x, np.minimum(np.maximum(p.products(x), p.lower), p.upper), values))
 
     def allows(self, values: Array) -> bool:
-        """Whether these values, at a point near x, keep the feasibility promise."""
+        """Whether these values, at a point near x, keep the feasibility guarantee."""
         excess = np.abs(values - self.constraints.clipped(values))
         return self.is_finite and np.count_nonzero(excess <= _GUARANTEE * self.terms) == len(excess)
 

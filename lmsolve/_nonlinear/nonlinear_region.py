@@ -48,10 +48,6 @@ class NonlinearRegion(Region):
         found = " with sparsity found by probing" * is_found
         return f"Newton: smooth constraints{found}, within {self._convex.route}"
 
-    @property
-    def has_cheap_projection(self) -> bool:
-        return False
-
     def linearised(self, x: Array) -> Linearisation:
         """Return the linearisation at x, which is kept until another is asked for."""
         if x is self._linear.x or x.tobytes() == self._linear.x.tobytes():
@@ -149,8 +145,9 @@ class NonlinearRegion(Region):
         constraints, values = self.constraints, self._values(x)
         if not 0 < (violation := constraints.violation(values)) < np.inf:
             return violation == 0
-        linear = self._linear if self._linear.is_near(x) else Linearisation(constraints, x, values)
-        return linear.allows(values)
+        if self._linear.is_near(x):
+            return self._linear.allows(values)
+        return Linearisation(constraints, x, values, is_query=True).allows(values)
 
     def violation(self, x: Array) -> float:
         return max(self._convex.violation(x), self.constraints.violation(self._values(x)))
@@ -177,12 +174,6 @@ class NonlinearRegion(Region):
         is_beyond = (values != constraints.clipped(values)) & ~constraints.is_equality
         is_inside = linear.allows(values) and not np.count_nonzero(is_beyond)
         return probe if is_inside else self.repair(probe)
-
-    def metric(self, scale: Array) -> Array:
-        return np.full(len(scale), scale.max())
-
-    def conic_form(self) -> None:
-        return None
 
     def _values(self, x: Array) -> Array:
         for known in self._last, self._linear:

@@ -19,7 +19,7 @@ _LEAST_COSINE = 1e-3  # A rank-one update is skipped if its denominator cancels 
 _OVERESTIMATE = 10.0  # An estimate that is too large by this factor is scaled down as a whole.
 
 
-class Curvature:
+class SecantHessian:
     def __init__(self, constraints: Constraints, is_dense: bool) -> None:
         m, n = len(constraints.lower), len(constraints.convex.polyhedron.lb)
         self._constraints = constraints

@@ -61,7 +61,7 @@ class Constraints:
             and bool(((x == p.lb) != (x == p.ub)).any())
             and self.violation(self.first_values) > 0
         )
-        self.is_small = len(x) <= DENSE_VARIABLES and not self.are_many
+        self.is_dense_size = len(x) <= DENSE_VARIABLES and not self.are_many
         self._peak_sizes, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
         # The greatest size that each variable has had, or 1 if it has had none.
         self.sizes = sizes_or_one(self._peak_sizes)
@@ -77,7 +77,7 @@ class Constraints:
             function.jacobian(x, values[span])
             for function, span in zip(self.functions, self._spans, strict=True)
         ]
-        if self.is_small:
+        if self.is_dense_size:
             return (
                 np.concatenate(list(map(as_dense, blocks))) if blocks[1:] else as_dense(blocks[0])
             )
@@ -96,8 +96,8 @@ class Constraints:
                 total, left[span] = hessian if total is None else total + hessian, 0.0
         return total, left
 
-    def patterns_have_grown(self) -> bool:
-        return any(each.sparsity.was_incomplete() for each in self.functions if each.sparsity)
+    def extend_patterns(self) -> bool:
+        return any(each.sparsity.verify_and_extend() for each in self.functions if each.sparsity)
 
     def use_sizes(self, sizes: Array) -> None:
         """Keep the differences' steps from shrinking with variables that pass near zero."""
@@ -124,16 +124,21 @@ class Constraints:
         """Return which constraints have lost nearly all the slope that they had."""
         return slopes.dot(self.sizes) <= _FLAT * self._least_terms
 
-    def terms(self, x: Array, values: Array, slopes: Matrix) -> Array:
-        """Return the size of each constraint's terms, given the absolute values of its slopes."""
+    def note_sizes(self, x: Array, slopes: Matrix) -> None:
+        """Remember how large the variables and the terms have been, given the absolute slopes."""
         magnitudes = np.abs(x)
         if np.count_nonzero(magnitudes > self._peak_sizes):
             self._peak_sizes = np.maximum(self._peak_sizes, magnitudes)
             self.sizes = sizes_or_one(self._peak_sizes)
-        # The floor falls with the constraint's own units, and does not rise with a far start.
-        floor = _LEAST_TERMS * np.minimum(slopes.dot(self.sizes), 1.0)
-        self._least_terms = np.fmax(self._least_terms, floor)
-        return slopes.dot(magnitudes) + np.abs(self.clipped(values)) + self._least_terms
+        self._least_terms = self._floor(slopes)
+
+    def _floor(self, slopes: Matrix) -> Array:
+        # It falls with the constraint's own units, and does not rise with a far start.
+        return np.fmax(self._least_terms, _LEAST_TERMS * np.minimum(slopes.dot(self.sizes), 1.0))
+
+    def terms(self, x: Array, values: Array, slopes: Matrix) -> Array:
+        """Return the size of each constraint's terms, given the absolute values of its slopes."""
+        return slopes.dot(np.abs(x)) + np.abs(self.clipped(values)) + self._floor(slopes)
 
 
 def _stacked(blocks: list[Matrix]) -> sp.csr_array:

@@ -22,7 +22,7 @@ _MUCH = 0.5  # Of the cost.
 _ROUGH_NORMALS = 2  # Multipliers that only weigh the curvature need not be exact.
 
 
-class TangentProgram:
+class TangentSubproblem:
     """`curvature` is the constraints' scaled Hessian, or its diagonal, or None if it is zero.
 
     Each solve leaves the smooth constraints' multipliers in `multipliers`.
@@ -94,7 +94,7 @@ class TangentProgram:
         sides = linear.sides_at(x)
         self.multipliers = np.zeros(len(linear.values))
         if step.normal is not None and (sides[0] | sides[1])[linear.smooth].any():
-            if linear.constraints.is_small:
+            if linear.constraints.is_dense_size:
                 rows = np.concatenate((np.eye(len(x)), linear.rows))
             else:
                 rows = sp.vstack([sp.eye_array(len(x)), sp.csr_array(linear.rows)], format="csr")

@@ -153,9 +153,9 @@ class CutBoxes:
         if not is_held.all():
             below, above, rounding = self._room(x)
             is_held = is_held | ((t > 0) & (above <= rounding)) | ((t < 0) & (below <= rounding))
-        pull = slope.copy()
-        pull[column] += self._spread(t * is_held, row) * self._a
-        is_free = ~((is_low & (pull >= 0)) | (is_high & (pull <= 0)))
+        reduced = slope.copy()
+        reduced[column] += self._spread(t * is_held, row) * self._a
+        is_free = ~((is_low & (reduced >= 0)) | (is_high & (reduced <= 0)))
         a = self._a * is_free[column]
         squares = self._sums(a, a, row)
         weights = is_held / (squares + (squares == 0))

@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._linalg.dense_qp import solve_dense_qp
-from lmsolve._linalg.dense_system import as_array
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._linalg.sparse_qp import solve_sparse_qp
 from lmsolve._polyhedra.cut_box import CutBoxes
 from lmsolve._tolerances import FAR_SIDE
@@ -69,7 +69,7 @@ def least_norm(p: Polyhedron) -> Array | None:
         return _least_norm_by_formula(p)
     lower, upper = lower / distance, upper / distance
     if suits_daqp(p):
-        found = solve_dense_qp(np.eye(n), np.zeros(n), as_array(p.rows), lower, upper)
+        found = solve_dense_qp(np.eye(n), np.zeros(n), as_dense(p.rows), lower, upper)
     else:
         # Far sides spoil an interior-point method's scaling, and callers check the answer.
         lower[lower < -FAR_SIDE], upper[upper > FAR_SIDE] = -np.inf, np.inf

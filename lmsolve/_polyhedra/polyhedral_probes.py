@@ -5,7 +5,7 @@ import numpy as np
 from lmsolve._geometry.null_space import free_directions
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region, Stencil
-from lmsolve._linalg.dense_system import as_array
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._polyhedra import local_programs
 from lmsolve._polyhedra.row_margins import AIM
 from lmsolve._shapes.inward import step_fraction
@@ -95,8 +95,10 @@ def _around(p: Polyhedron, x: Array, steps: Array) -> tuple[Polyhedron, Array, A
     moving = steps > 0
     units = np.where(moving, steps, 1.0)
     rows, divisors = local_programs.scaled_rows(p.rows, steps)
-    products, level = p.products(x), p.is_equality | (p.abs_rows @ steps == 0)
-    lower, upper = (np.where(level, 0.0, side - products) / divisors for side in (p.lower, p.upper))
+    products, is_flat = p.products(x), p.is_equality | (p.abs_rows @ steps == 0)
+    lower, upper = (
+        np.where(is_flat, 0.0, side - products) / divisors for side in (p.lower, p.upper)
+    )
     lb, ub = (np.where(moving, bound - x, 0.0) / units for bound in (p.lb, p.ub))
     return Polyhedron(lb, ub, rows, lower, upper), units, divisors
 
@@ -109,7 +111,7 @@ def along_equalities(p: Polyhedron, x: Array, steps: Array) -> Array:
         offsets[np.arange(len(moving)), moving] = steps[moving]
         return offsets
     rows = p.rows[flat.nonzero()[0]]
-    rows = as_array(rows)
+    rows = as_dense(rows)
     # A basic variable moves both ways, so prefer one that is clear of its bounds.
     preference = np.where(np.minimum(x - p.lb, p.ub - x) >= steps, 1.0, 0.05)[moving]
     scaled, _ = local_programs.scaled_rows(rows[:, moving], steps[moving])

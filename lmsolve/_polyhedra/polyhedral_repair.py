@@ -60,7 +60,10 @@ class Feasibility:
         # Only a repair can find out whether the rows at fault have any room.
         scratch = copy(self)
         scratch._margins = deepcopy(self._margins, {id(p): p})
-        scratch.repair(x)
+        try:
+            scratch.repair(x)
+        except (BackendError, InfeasibleError):
+            return False
         return scratch._margins.excuses(x)
 
     def repair(self, x: Array) -> Array:
@@ -95,11 +98,11 @@ class Feasibility:
                 if (repaired := self._by_programs(x, hold_bounds)) is not None:
                     return repaired
             for has_floor in floors:
-                if self._margins.forgives(best, has_floor):
+                if self._margins.relax_for(best, has_floor):
                     return best
-                if self._margins.forgives(best := self._corrected(best, has_floor), has_floor):
+                if self._margins.relax_for(best := self._corrected(best, has_floor), has_floor):
                     return best
-                if self._margins.forgives(best := self._nearer(best, has_floor), has_floor):
+                if self._margins.relax_for(best := self._nearer(best, has_floor), has_floor):
                     return best
             x = best
         raise BackendError("No point was found that meets the linear rows to within rounding.")
@@ -120,7 +123,10 @@ class Feasibility:
         """Make entries that must be equal exactly so, as users expect of a symmetric matrix."""
         if not self._may_have_twins:
             return x
-        (i, j), x = self.layout.twins, x.copy()
+        i, j = self.layout.twins
+        if not np.count_nonzero(x[i] != x[j]):
+            return x
+        x = x.copy()
         x[i] = x[j] = 0.5 * (x[i] + x[j])
         return self._p.clip(x)
 

@@ -28,11 +28,9 @@ class Margins:
     @cached_property
     def layout(self) -> Layout:
         """Points that are clear of the inequalities never need this, so it is built late."""
-        layout = Layout(self._p)
-        self.shares[layout.is_exact] = 0.0
-        return layout
+        return Layout(self._p)
 
-    def forgives(self, x: Array, has_floor: bool) -> bool:
+    def relax_for(self, x: Array, has_floor: bool) -> bool:
         """If x misses only by rounding, take the rows at fault to have no room, and say so."""
         sizes = self._p.abs_rows @ floored(x) if has_floor else self.sizes(x)
         if not (self._p.excess(x) <= EQUALITY_TOLERANCE * sizes).all():
@@ -42,7 +40,7 @@ class Margins:
         return True
 
     def excuses(self, x: Array) -> bool:
-        """Whether x misses only rows that are known to have no room, and within the promise."""
+        """Whether x misses only rows that are known to have no room, and within the guarantee."""
         return bool(
             (self._p.excess(x) <= EQUALITY_GUARANTEE * self.sizes(x) * (self.shares < 0)).all()
         )
@@ -58,18 +56,26 @@ class Margins:
         return sizes
 
     def _shortfall(self, x: Array) -> Array:
-        return self._p.excess(x) + self.shares * self.sizes(x)
+        excess = self._p.excess(x)
+        shortfall = excess + self.shares * self.sizes(x)
+        if np.count_nonzero(shortfall > 0):  # An exact row needs nothing to spare.
+            return np.where(self.layout.is_exact, np.minimum(excess, shortfall), shortfall)
+        return shortfall
 
     def is_safe(self, x: Array) -> bool:
         return bool(np.count_nonzero(self._shortfall(x) <= 0) == len(self.shares))
 
     @cached_property
     def _full_aims(self) -> Array:
-        # A long sum rounds more, and users will not add it up in our order.
-        return AIM + 0.25 * EPS * np.sqrt(np.bincount(self._p.entries[0]))
+        return sum_margin(np.bincount(self._p.entries[0]))
 
     def aims(self) -> Array:
-        return self._full_aims * (self.shares > 0)
+        return self._full_aims * ((self.shares > 0) & ~self.layout.is_exact)
+
+
+def sum_margin(counts: Array) -> Array:
+    """A long sum rounds more, and users will not add it up in our order."""
+    return AIM + 0.25 * EPS * np.sqrt(counts)
 
 
 def floored(x: Array) -> Array:

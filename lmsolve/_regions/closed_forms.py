@@ -12,7 +12,7 @@ from lmsolve._errors import BackendError
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense_system import as_array
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._shapes.diamond_ball import DiamondBall
 from lmsolve._shapes.norm_ball import EuclideanBall
 from lmsolve._shapes.second_order import LorentzCone
@@ -82,7 +82,7 @@ def _cut_by_row(p: Polyhedron, inner: Nearest) -> Nearest | None:
     """The row's multiplier shifts v along it, before `inner` projects that."""
     if not p.has_rows:
         return inner
-    a, lower, upper = as_array(p.rows)[0], p.lower[0], p.upper[0]
+    a, lower, upper = as_dense(p.rows)[0], p.lower[0], p.upper[0]
 
     def onto(v: Array, lower: float, upper: float) -> Array | None:
         at = cache(lambda t: inner(v - t * a))

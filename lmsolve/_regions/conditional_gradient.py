@@ -1,6 +1,7 @@
 """The conditional gradient procedure, which projects by minimising linear functions."""
 
 from collections.abc import Callable, Iterator
+from copy import copy, deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +9,14 @@ from scipy.linalg.blas import dnrm2
 
 from lmsolve._geometry.chord_probes import spanning_chords
 from lmsolve._geometry.polyhedron import whole_space
-from lmsolve._geometry.region import Projection, Region, Stencil, common_weight, finite
+from lmsolve._geometry.region import Projection, Region, Stencil, finite
 from lmsolve._regions.oracle_region import ORACLE_ROUNDING, ask, distance_to
 from lmsolve._regions.wolfe_hull import Hull
 from lmsolve._sets.custom import Oracle
 from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._types import Array
 
-_FULL_ACCURACY = 1e-14
+_ROUNDING_GAP = 1e-14
 
 
 def conditional_gradient(
@@ -40,7 +41,7 @@ def conditional_gradient(
         if (vertex := minimize_linear((x - v) / distance)) is None:
             return Projection(x.copy(), np.inf, nit, certified=False)
         gap, width = max(float((v - x) @ (vertex - x)), 0.0), dnrm2(vertex - x)
-        if gap <= max(eps, _FULL_ACCURACY * (dnrm2(x) + width) * (distance + width)):
+        if gap <= max(eps, _ROUNDING_GAP * (dnrm2(x) + width) * (distance + width)):
             return Projection(x.copy(), gap, nit)
         if nit >= cap:
             return Projection(x.copy(), gap, nit, certified=False)
@@ -129,7 +130,9 @@ class LinearOracleRegion(Region):
         return bool(np.isfinite(x).all()) and self.violation(x) <= ORACLE_ROUNDING * self._hull.size
 
     def violation(self, x: Array) -> float:
-        return distance_to(self.repair, x)
+        scratch = copy(self)
+        scratch._hull = deepcopy(self._hull)
+        return distance_to(scratch.repair, x)
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         def members(direction: Array, length: float) -> Iterator[Array]:
@@ -138,12 +141,6 @@ class LinearOracleRegion(Region):
             yield self.minimize_linear(direction)
 
         return spanning_chords(x, steps, members)
-
-    def metric(self, scale: Array) -> Array:
-        return np.full(len(scale), common_weight(scale))
-
-    def conic_form(self) -> None:
-        return None
 
     def minimize_linear(self, c: Array) -> Array:
         return ask(self._oracle, "minimize_linear", c)

@@ -11,10 +11,10 @@ from lmsolve._conic.curved_cones import TriangleCone
 from lmsolve._conic.facial_reduction import with_interior
 from lmsolve._conic.lifted_set import LiftedSet
 from lmsolve._geometry.polyhedron import Polyhedron
-from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
+from lmsolve._geometry.region import Projection, Region, Stencil
 from lmsolve._regions.nearest_point import NearestPoint
 from lmsolve._shapes.conic_form import ConicForm
-from lmsolve._subproblems.clarabel_solver import ConicInteriorPoint
+from lmsolve._subproblems.clarabel_solver import ClarabelSolver
 from lmsolve._types import Array
 
 _NAMES = {
@@ -48,7 +48,7 @@ class ConicRegion(Region):
 
     @cached_property
     def _by_clarabel(self) -> NearestPoint:
-        return NearestPoint(self, self._maxiter, (ConicInteriorPoint,))
+        return NearestPoint(self, self._maxiter, (ClarabelSolver,))
 
     @property
     def route(self) -> str:
@@ -103,16 +103,15 @@ class ConicRegion(Region):
         units, costs = system.natural_units, np.zeros(system.width)
         costs[: len(c)] = c * units[: len(c)]
         costs /= np.abs(costs).max() or 1.0
-        frame = system.frame(
+        scaled_program = system.scaled_program(
             lifted_set.interior_point, units, diagonal_matrix(np.zeros(len(units))), costs
         )
-        run = frame.program.run()
+        run = scaled_program.program.run()
         return (
-            lifted_set.repair(frame.point(run.iterate.p))[: len(c)].copy() if run.solved else None
+            lifted_set.repair(scaled_program.point(run.iterate.p))[: len(c)].copy()
+            if run.solved
+            else None
         )
-
-    def metric(self, scale: Array) -> Array:
-        return np.full(len(scale), common_weight(scale))
 
     def conic_form(self) -> ConicForm:
         return self._form

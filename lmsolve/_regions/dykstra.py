@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from lmsolve._errors import BackendError, InfeasibleError
-from lmsolve._geometry.region import Projection, Region, Stencil, common_weight
+from lmsolve._geometry.region import Projection, Region, Stencil
 from lmsolve._regions.oracle_region import stencil_by_projection
 from lmsolve._types import EPS, Array
 
@@ -83,9 +83,3 @@ class DykstraRegion(Region):
 
     def stencil(self, x: Array, steps: Array) -> Stencil:
         return stencil_by_projection(self, x, steps)
-
-    def metric(self, scale: Array) -> Array:
-        return np.full(len(scale), common_weight(scale))
-
-    def conic_form(self) -> None:
-        return None

@@ -44,7 +44,6 @@ class IntersectionRegion(ConicRegion):
         super().__init__(self._whole_form, enclosure(stated, curved), maxiter)
         self._linear = PolyhedralRegion(stated)
         self._formula: Callable[[Array], Array] | None = closed_form(self._linear, curved)
-        self._interior: Array | None = None
         self._interior_size, self._is_flat = 0.0, False
 
     def _whole_form(self) -> ConicForm:
@@ -131,9 +130,10 @@ class IntersectionRegion(ConicRegion):
             return False
         # Only a repair can find out whether the blocks at fault have any room.
         scratch = copy(self)
+        vars(scratch).pop("_flat", None)  # It would remember the repair.
         if not self._is_flat:
             scratch.repair(x)
-        return scratch._is_flat and super().contains(x)
+        return scratch._is_flat and ConicRegion.contains(scratch, x)
 
     def violation(self, x: Array) -> float:
         beyond = (block.shape.violation(block.values(x)) for block in self._curved)
@@ -168,8 +168,11 @@ class IntersectionRegion(ConicRegion):
         return Equalities(p.rows, p.lower, 1.0 * (p.lb < p.ub))
 
     def _on_equalities(self, x: Array) -> Array:
-        x = self._flat.twinned(x)
-        return x if self._flat.contains(x) else self._flat.twinned(self._equalities.nearest(x))
+        flat = self._flat
+        x = flat.twinned(flat.polyhedron.clip(x))
+        if flat.contains(x):
+            return x
+        return flat.twinned(flat.polyhedron.clip(self._equalities.nearest(x)))
 
     def _interior_near(self, x: Array) -> Array | None:
         if self._interior is None or np.abs(x).max() > _STALE * self._interior_size:

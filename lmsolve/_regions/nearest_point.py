@@ -31,9 +31,9 @@ class NearestPoint:
         self,
         region: Region,
         maxiter: int | None,
-        methods: Sequence[type[SubproblemSolver]] | None = None,
+        solvers: Sequence[type[SubproblemSolver]] | None = None,
     ) -> None:
-        self._minimiser, self._maxiter = Portfolio(region, methods), maxiter
+        self._portfolio, self._maxiter = Portfolio(region, solvers), maxiter
         n = len(region.polyhedron.lb)
         is_dense = region.is_polyhedral and isinstance(region.polyhedron.rows, np.ndarray)
         self._system: System = projection_subproblem(np.zeros(n)).system
@@ -46,5 +46,5 @@ class NearestPoint:
         subproblem = subproblem._replace(negligible=eps, maxiter=self._maxiter)
         if eps == math.inf:
             subproblem = subproblem._replace(accuracy=accuracy)
-        step = self._minimiser.solve(subproblem, 0.0)
+        step = self._portfolio.solve(subproblem, 0.0)
         return Projection(step.x, float(step.gap), step.nit, is_certified(step, subproblem))

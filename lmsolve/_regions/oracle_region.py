@@ -8,7 +8,7 @@ from lmsolve._checks import real_copy
 from lmsolve._errors import BackendError
 from lmsolve._geometry.chord_probes import spanning_chords
 from lmsolve._geometry.polyhedron import whole_space
-from lmsolve._geometry.region import Projection, Region, Stencil, common_weight, finite
+from lmsolve._geometry.region import Projection, Region, Stencil, finite
 from lmsolve._sets.custom import Oracle
 from lmsolve._types import Array
 
@@ -38,9 +38,6 @@ class OracleRegion(Region):
     def repair(self, x: Array) -> Array:
         return self.project(x).x
 
-    def metric(self, scale: Array) -> Array:
-        return np.full(len(scale), common_weight(scale))
-
     def contains(self, x: Array) -> bool:
         size = np.abs(x).max()
         return bool(size < np.inf and self.violation(x) <= ORACLE_ROUNDING * size)
@@ -55,9 +52,6 @@ class OracleRegion(Region):
         if self._oracle.minimize_linear is None:
             return None
         return ask(self._oracle, "minimize_linear", c)
-
-    def conic_form(self) -> None:
-        return None
 
 
 def ask(oracle: Oracle, name: str, argument: Array) -> Array:

@@ -70,7 +70,9 @@ class Differences:
         fraction = natural if self._diff_step is None else self._diff_step
         steps = np.copysign(self._lengths(x, fraction), x)
         found = self._prober(x, f, steps, scheme, None, self._all)
-        if self._diff_step is None and self._ceiling.is_due(f, found, natural / forward, forward):
+        if self._diff_step is None and self._ceiling.mark_suspects(
+            f, found, natural / forward, forward
+        ):
             tried = np.copysign(self._lengths(x, forward), x)
             is_lowered, is_at_jump = self._ceiling.test(x, f, tried, found, scheme)
             steps = np.copysign(self._lengths(x, fraction), np.where(is_at_jump, -steps, steps))

@@ -89,7 +89,7 @@ class FoundSparsity:
         self._failed_rows[self._dense_rows], self._wait = False, self._wait - 1
         return None if self._wait < 0 and self._has_grown() else last.jacobian
 
-    def was_incomplete(self) -> bool:
+    def verify_and_extend(self) -> bool:
         """Look closely at the last Jacobian, on which a verdict rests, and mend the pattern."""
         if (last := self._last) is None:
             return False

@@ -12,10 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lmsolve._checks import number_copy
 from lmsolve._residuals.packing import Packing, packing_of
-from lmsolve._types import EPS, Array, Matrix
+from lmsolve._types import EPS, FLOAT, Array, Matrix
 from lmsolve._units import in_unit, unit_of
-
-_FLOAT = np.dtype(float)
 
 
 def in_callers_context(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,7 +21,7 @@ def in_callers_context(function: Callable[..., Any]) -> Callable[..., Any]:
     return partial(copy_context().run, function)
 
 
-class Bound:
+class WithArguments:
     """A function with its extra arguments. Unlike a closure, it can be sent to other processes."""
 
     def __init__(self, function: Callable[..., Any], args: tuple, kwargs: dict) -> None:
@@ -49,7 +47,7 @@ class ResidualFunction:
     ) -> None:
         self._fun, self._call = fun, in_callers_context(fun)
         self._returns_jacobian = returns_jacobian
-        self.is_aliased = isinstance(fun, Aliased)
+        self.is_curve_fit = isinstance(fun, Aliased)
         self.name, self.start_name = fun.aliases if isinstance(fun, Aliased) else (name, "x0")
         self._map = None if parallel_map is None else in_callers_context(_listed(parallel_map))
         self.is_parallel = parallel_map is not None
@@ -103,7 +101,7 @@ class ResidualFunction:
         return outputs
 
     def _cleaned(self, output: Any) -> Array:
-        is_plain = type(output) is np.ndarray and output.dtype is _FLOAT
+        is_plain = type(output) is np.ndarray and output.dtype is FLOAT
         if is_plain and output.shape == self._plain_shape:
             return output.flatten()
         if output is None:
@@ -146,7 +144,7 @@ class CopyingOperator(LinearOperator):
 
 def checked_jacobian(given: Any, shape: tuple[int, int], allow_complex: bool = False) -> Matrix:
     """Return a copy in double precision, as an array, a CSR array or an operator."""
-    if type(given) is np.ndarray and given.dtype is _FLOAT and given.shape == shape:
+    if type(given) is np.ndarray and given.dtype is FLOAT and given.shape == shape:
         return given.copy("K")
     if sp.issparse(given) or isinstance(given, LinearOperator):
         is_complex = given.dtype is not None and given.dtype.kind == "c"

@@ -33,12 +33,12 @@ class StepCeiling:
         sizes = np.abs(x)
         return sizes if self._lengths is None else np.minimum(sizes, self._lengths / fraction)
 
-    def is_due(self, f: Array, found: Quotients, stretch: float, forward: float) -> bool:
+    def mark_suspects(self, f: Array, found: Quotients, stretch: float, forward: float) -> bool:
         """Whether a test is needed. The steps were `stretch` times the share `forward` of x."""
         signals = self._signals = found.signals / stretch
         if self._trusted is None:
-            heard = np.sort(signals[(signals > 0) & (signals < math.inf)])
-            median = float(heard[(len(heard) - 1) // 2]) if len(heard) else 0.0
+            nonzero = np.sort(signals[(signals > 0) & (signals < math.inf)])
+            median = float(nonzero[(len(nonzero) - 1) // 2]) if len(nonzero) else 0.0
             most = min(math.sqrt(forward * inner(f, f)), _OUTSTANDING * median)
             self._trusted = np.where(signals == math.inf, math.inf, most)
         self._suspects = signals > self._trusted

@@ -6,7 +6,7 @@ from lmsolve._linalg.matrices import row_sizes
 from lmsolve._residuals.probers import Quotients
 from lmsolve._residuals.variable_extents import Extents
 from lmsolve._tolerances import ABOVE_NOISE
-from lmsolve._types import Array, Matrix
+from lmsolve._types import HUGE, Array, Matrix
 
 COARSE = 1e-9  # A change of this share that leaves no trace is not rounded in double precision.
 _LONGEST = 0.1  # A step, as a share of its variable or of the room that the set leaves it.
@@ -19,7 +19,6 @@ _BRACKETED = 30  # The search ends when too long and too short are within this f
 _CLEARLY = 3  # A factor between steps, or between signals, that rounding cannot make.
 _KEPT_UP = 0.7  # The share of its slope that a linear response keeps at a longer step.
 _FIRST_GROWTH = 4.0  # For a response that has only just been heard.
-_HUGE = 1e150
 _FAR_LONGER = 100  # Than a silent step, so that rounding cannot spoil the quotient.
 
 
@@ -67,8 +66,8 @@ class StepSearch:
         self._short = np.where(too_short, lengths, self._short)
         self._long = np.where(too_long, lengths, self._long)
         is_open = self._long > _BRACKETED * self._short
-        is_unsettled = (too_short & (is_open | ~self._is_above_noise)) | (too_long & is_open)
-        return (is_unsettled & (self._retreat == 0)) | has_bent | broken
+        needs_probe = (too_short & (is_open | ~self._is_above_noise)) | (too_long & is_open)
+        return (needs_probe & (self._retreat == 0)) | has_bent | broken
 
     def _bends(self, lengths: Array, strength: Array) -> Array:
         """Where the slope is truly near zero, a longer step only adds curvature to the quotient."""
@@ -131,7 +130,7 @@ class StepSearch:
 
 def broken_columns(found: Quotients) -> Array:
     """A quotient whose square overflows is as useless as one that is not finite."""
-    if not isinstance(found.jacobian, np.ndarray) and np.abs(found.jacobian.data).sum() < _HUGE:
+    if not isinstance(found.jacobian, np.ndarray) and np.abs(found.jacobian.data).sum() < HUGE:
         return np.isnan(found.signals)
     return np.isnan(found.signals) | ~np.isfinite(found.jacobian.sum(axis=0) ** 2)
 

@@ -11,12 +11,12 @@ from scipy.optimize import Bounds, OptimizeWarning
 
 from lmsolve._checks import real_array, warn
 from lmsolve._errors import InfeasibleError
-from lmsolve._minimiser.run import Limits
+from lmsolve._minimiser.run import StoppingCriteria
 from lmsolve._residuals.losses import ROBUST_LOSSES, RobustLoss
 from lmsolve._residuals.packing import Packing
 from lmsolve._types import EPS, Array
 
-Shape = int | tuple[int, ...]
+SizeOrShape = int | tuple[int, ...]
 
 NO_BOUNDS = (-np.inf, np.inf)
 _NOT_PAIRS = (
@@ -70,7 +70,7 @@ def first_guess(x0: Any, name: str = "x0") -> Array:
     return x if x.ndim else x.reshape(1)
 
 
-def bounds_arrays(bounds: Any, shape: Shape, start: str = "x0") -> tuple[Array, Array]:
+def bounds_arrays(bounds: Any, shape: SizeOrShape, start: str = "x0") -> tuple[Array, Array]:
     """Return flat lb and ub, from (lb, ub), a `Bounds`, or a pair for each variable."""
     n = math.prod(shape) if isinstance(shape, tuple) else shape
     if bounds is None or bounds is NO_BOUNDS:
@@ -113,20 +113,20 @@ def _sides(bounds: Any, n: int) -> tuple[Iterable[Any], bool]:
     return items, are_pairs and not are_arrays
 
 
-def positive_per_variable(value: Any, name: str, shape: Shape) -> Array:
+def positive_per_variable(value: Any, name: str, shape: SizeOrShape) -> Array:
     values = _per_variable(real_array(value, name), name, shape)
     if not (values > 0).all():
         raise ValueError(f"`{name}` must be positive, not {value!r}.")
     return values
 
 
-def relative_steps(diff_step: Any, shape: Shape) -> Array | None:
+def relative_steps(diff_step: Any, shape: SizeOrShape) -> Array | None:
     """As in SciPy, a step of zero stands for the default, and a negative one is as good as any."""
     steps = np.abs(_per_variable(real_array(diff_step, "diff_step"), "diff_step", shape))
     return np.where(steps > 0, steps, math.sqrt(EPS)) if steps.any() else None
 
 
-def variable_scale(x_scale: Any, shape: Shape) -> Array | None:
+def variable_scale(x_scale: Any, shape: SizeOrShape) -> Array | None:
     if x_scale is None or isinstance(x_scale, str):
         one_of(x_scale, "x_scale", (None, "jac"), ", or positive numbers")
         return None
@@ -157,7 +157,9 @@ def sparsity_pattern(given: Any, shape: tuple[int, int], packing: Packing) -> sp
     return pattern
 
 
-def limits(tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, n: int) -> Limits:
+def limits(
+    tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, n: int
+) -> StoppingCriteria:
     values = []
     for name, given in tolerances.items():
         value = 0.0 if given is None else _number(given, name)
@@ -175,7 +177,7 @@ def limits(tolerances: dict[str, Any], fatol: Any, max_nfev: Any, maxiter: Any, 
     budget = min(_LEAST_CALLS + _CALLS_PER_VARIABLE * n, _MOST_CALLS)
     max_nfev = budget if max_nfev is None else _count(max_nfev, "max_nfev", 1)
     maxiter = math.inf if maxiter is None else _count(maxiter, 'options["maxiter"]', 0)
-    return Limits(values[0], values[1], values[2], fatol, max_nfev, maxiter)
+    return StoppingCriteria(values[0], values[1], values[2], fatol, max_nfev, maxiter)
 
 
 def _count(value: Any, name: str, least: int) -> float:
@@ -193,7 +195,7 @@ def _number(value: Any, name: str) -> float:
     return array.item()
 
 
-def _per_variable(values: Array, name: str, shape: Shape, start: str = "x0") -> Array:
+def _per_variable(values: Array, name: str, shape: SizeOrShape, start: str = "x0") -> Array:
     """Return a flat array, from one that is flat already or that broadcasts to `shape`."""
     n = math.prod(shape) if isinstance(shape, tuple) else shape
     if values.shape == (n,):

@@ -20,6 +20,8 @@ from lmsolve._solve.arguments import known_keys, one_of
 from lmsolve._types import Array
 
 # The paper gives `maxiter`, `theta`, the tolerance and the cap, but neither `eta` nor `sigma`.
+DEFAULT_METHODS = ("lm", "trf", "dogbox")
+PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
 _PAPERS_OPTIONS = {
     "maxiter": 100,
     "eta": 1.0,
@@ -60,8 +62,8 @@ def bounds_for(
 
 
 def choose_method(method: Any, options: Any, x_scale: Array | None) -> ChosenMethod:
-    one_of(method, "method", ("lm", "trf", "dogbox", "ilmm-ip", "ilmm-ep"))
-    if method in ("ilmm-ip", "ilmm-ep"):
+    one_of(method, "method", DEFAULT_METHODS + PAPERS_METHODS)
+    if method in PAPERS_METHODS:
         given = known_keys(options, "options", _PAPERS_OPTIONS)
         chosen = _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     else:

@@ -16,9 +16,9 @@ from lmsolve._sets.nonlinear import Nonlinear
 from lmsolve._sets.normalise import as_sets, items_of
 from lmsolve._sets.polyhedral import Box, Linear
 from lmsolve._sets.selection import selected
+from lmsolve._tolerances import TOUCHING
 from lmsolve._types import EPS, Array
 
-_TOUCHING = 1e-6  # Of a row's terms: an interior-point method may end this far from its limit.
 _WEAKEST = 1e-4  # A shorter column, beside the longest, is no measure of its variable.
 _UNPROBED = 1e-5  # A row that the probes change by a smaller share of its terms is constant.
 
@@ -45,7 +45,7 @@ def multipliers(
     norms = column_norms(run.best.jacobian)
     scale = np.maximum(norms, _WEAKEST * norms.max() or 1.0)
     sizes = np.abs(x) + np.minimum(math.sqrt(2 * run.best.cost) / scale, np.abs(x).max() or 1.0)
-    near = _TOUCHING * (abs(rows) @ sizes)
+    near = TOUCHING * (abs(rows) @ sizes)
     at_lower = np.concatenate([block.above_lower for block in blocks]) <= near
     at_upper = np.concatenate([block.below_upper for block in blocks]) <= near
     found = multipliers_of(-run.best.gradient, rows, (at_lower, at_upper), scale, rest, x)

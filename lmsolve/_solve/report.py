@@ -18,7 +18,9 @@ from lmsolve._types import Array
 
 _COLUMNS = ("Iteration", "Total nfev", "Cost", "Step norm", "Damping", "Optimality")
 
-_FEW_VARIABLES = 50  # With more, an iterative projection costs too much for one reported figure.
+_MOST_VARIABLES_TO_PROJECT = (
+    50  # With more, an iterative projection costs too much for one reported figure.
+)
 _BALANCED = 1e-5  # Of the gradient. If the constraints' forces leave no more, they are up to date.
 _PROBE = 1e-3  # Of x: a move downhill that is short, but well above the error of a projection.
 _ON_BOUND = 1e-8  # Of x, or of the width of its bounds.
@@ -106,7 +108,7 @@ def _optimality(run: Run, active: Array) -> float:
         return optimality(gradient, -gradient * (active * gradient < 0))
     figure, whole = optimality(gradient, run.best_normal), optimality(gradient, None)
     is_root = run.limits.fatol is not None and np.linalg.norm(run.best.f) <= run.limits.fatol
-    is_affordable = region.has_cheap_projection or len(x) <= _FEW_VARIABLES
+    is_affordable = region.has_cheap_projection or len(x) <= _MOST_VARIABLES_TO_PROJECT
     if figure <= _BALANCED * whole or is_root or not is_affordable:
         return figure
     # The constraints' forces may be those of an earlier step, so ask the set how far x can go.

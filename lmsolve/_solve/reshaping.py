@@ -14,7 +14,7 @@ from lmsolve._sets.custom import Convex, Oracle
 from lmsolve._solve.arguments import bounds_arrays
 from lmsolve._types import Array
 
-Shape = tuple[int, ...]
+ArrayShape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,18 @@ class Reshaped:
     """A function of a flat x. Unlike a closure, it can be sent to other processes."""
 
     function: Callable[..., Any]
-    shape: Shape
+    shape: ArrayShape
 
     def __call__(self, x: Array, *args: Any) -> Any:
         return self.function(x.reshape(self.shape), *args)
 
 
-def reshape_result(result: OptimizeResult, shape: Shape) -> None:
+def reshape_result(result: OptimizeResult, shape: ArrayShape) -> None:
     for found in result, *result.get("minima", ()):
         found["x"] = found["x"].reshape(shape)
 
 
-def flat_constraints(given: Any, shape: Shape) -> Any:
+def flat_constraints(given: Any, shape: ArrayShape) -> Any:
     """Return the constraints, item for item, as they apply to the flattened x."""
     if isinstance(given, list | tuple):
         return [flat_constraints(item, shape) for item in given]
@@ -53,7 +53,7 @@ def flat_constraints(given: Any, shape: Shape) -> Any:
     return given
 
 
-def _flat_set(declared: ConvexSet, shape: Shape) -> ConvexSet:
+def _flat_set(declared: ConvexSet, shape: ArrayShape) -> ConvexSet:
     if declared.selections:  # Such a set sees ``x[indices]``, which is flat.
         first = declared.selections[-1]
         if isinstance(first, np.ndarray) and first.ndim > 1 and first.shape != shape:
@@ -67,7 +67,7 @@ def _flat_set(declared: ConvexSet, shape: Shape) -> ConvexSet:
     return declared
 
 
-def _flat_functions(parts: dict[str, Any], shape: Shape) -> dict[str, Any]:
+def _flat_functions(parts: dict[str, Any], shape: ArrayShape) -> dict[str, Any]:
     """Anything but a function is left for the constraint's own checks."""
     wrappers: dict[str, Callable[..., Any]] = {
         "fun": _flat_values,
@@ -79,7 +79,7 @@ def _flat_functions(parts: dict[str, Any], shape: Shape) -> dict[str, Any]:
     }
 
 
-def _flat_values(function: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+def _flat_values(function: Callable[..., Any], shape: ArrayShape) -> Callable[..., Any]:
     def call(x: Array, *args: Any) -> Any:
         values = function(x.reshape(shape), *args)
         return values if values is None else np.ravel(values)
@@ -87,7 +87,7 @@ def _flat_values(function: Callable[..., Any], shape: Shape) -> Callable[..., An
     return call
 
 
-def _flat_jacobian(function: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+def _flat_jacobian(function: Callable[..., Any], shape: ArrayShape) -> Callable[..., Any]:
     def call(x: Array, *args: Any) -> Any:
         rows = function(x.reshape(shape), *args)
         has_axes_of_x = not sp.issparse(rows) and np.shape(rows)[-len(shape) :] == shape

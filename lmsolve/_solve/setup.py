@@ -6,10 +6,11 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from lmsolve._geometry.region import Region
-from lmsolve._minimiser.run import Limits, Run
+from lmsolve._minimiser.run import Run, StoppingCriteria
 from lmsolve._residuals.objective import Objective
-from lmsolve._residuals.residual_function import Bound, ResidualFunction, in_callers_context
+from lmsolve._residuals.residual_function import ResidualFunction, WithArguments, in_callers_context
 from lmsolve._solve import arguments, first_iterate, report
+from lmsolve._solve.difference_setup import set_up_differences
 from lmsolve._solve.reshaping import Reshaped
 from lmsolve._solve.workers import Processes, parallel_map
 from lmsolve._types import Array, Matrix
@@ -47,8 +48,8 @@ class Setup:
         if callback is not None:
             self.observers.append(report.callback_observer(callback, shape))
         if extras := arguments.extras(args, kwargs):
-            fun = Bound(fun, *extras)
-            jac = Bound(jac, *extras) if callable(jac) else jac
+            fun = WithArguments(fun, *extras)
+            jac = WithArguments(jac, *extras) if callable(jac) else jac
         if len(shape) > 1:
             fun = Reshaped(fun, shape)
             jac = Reshaped(jac, shape) if callable(jac) else jac
@@ -56,6 +57,7 @@ class Setup:
         self.function = ResidualFunction(fun, jac is True, self._map, name)
         self._jac = in_callers_context(jac) if callable(jac) else jac
         self._diff_step, self._sparsity, self._verbose = diff_step, jac_sparsity, verbose
+        self._first_cost: float | None = None
 
     def __enter__(self) -> None:
         pass
@@ -64,17 +66,19 @@ class Setup:
         if isinstance(self._map, Processes):
             self._map.close()
 
-    def run_from(self, x: Array, objective: Objective, region: Region, limits: Limits) -> Run:
+    def run_from(
+        self, x: Array, objective: Objective, region: Region, limits: StoppingCriteria
+    ) -> Run:
         """Evaluate and differentiate at x, which is in the set."""
         point = first_iterate.first_point(objective, region, x)
         if callable(self._jac):
             objective.derivative = self._given_jacobian
         elif self._jac is not True:
-            first_iterate.set_up_differences(
-                objective, region, point, self._jac, self._diff_step, self._sparsity
-            )
+            set_up_differences(objective, region, point, self._jac, self._diff_step, self._sparsity)
         first = first_iterate.first_iterate(objective, region, point)
-        run, self._first_cost = Run(objective, region, limits, first, self.observers), first.cost
+        run = Run(objective, region, limits, first, self.observers)
+        if self._first_cost is None:  # Of the first of several starts.
+            self._first_cost = first.cost
         if self._verbose == 2:
             report.print_header(run)
         return run
@@ -83,5 +87,5 @@ class Setup:
         return self.function.jacobian(self._jac(x.copy()), len(x))
 
     def announce(self, result: OptimizeResult) -> None:
-        if self._verbose:
+        if self._verbose and self._first_cost is not None:
             report.print_summary(result, self._first_cost)

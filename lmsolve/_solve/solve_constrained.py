@@ -11,15 +11,15 @@ from lmsolve._errors import BackendError
 from lmsolve._minimiser.diagnosis import with_jacobian_checked
 from lmsolve._minimiser.run import Ending, Halt, Run
 from lmsolve._minimiser.stopping_tests import FTOL, GTOL, XTOL
-from lmsolve._nonlinear.compile_constraints import compile_constraints
 from lmsolve._regions.compile_region import compile_region
 from lmsolve._residuals.objective import Objective
 from lmsolve._sets.normalise import listed
 from lmsolve._solve import arguments, report
+from lmsolve._solve.compile_constraints import compile_constraints
+from lmsolve._solve.feasible_start import feasible_start
 from lmsolve._solve.method_options import bounds_for, choose_method
 from lmsolve._solve.multipliers import multipliers
 from lmsolve._solve.multistart import best_of_starts
-from lmsolve._solve.phase_one import feasible_start
 from lmsolve._solve.reshaping import flat_constraints, reshape_result
 from lmsolve._solve.setup import Setup
 from lmsolve._status import Status

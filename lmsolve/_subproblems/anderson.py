@@ -23,16 +23,16 @@ class Anderson:
 
     def advance(self, v: Array, move: Array) -> Array:
         """Return the next iterate, where the plain one is ``v + move``."""
-        jvp, move = v + move, move * self._weights
+        mapped, move = v + move, move * self._weights
         size = inner(move, move)
-        last, self._last = self._last, (jvp, move, size)
+        last, self._last = self._last, (mapped, move, size)
         if last is None:
-            return jvp
+            return mapped
         if self._count and not size <= _SETBACK * last[2]:
             self._count, self._last = 0, None
             return last[0]
         slot, self._count = self._count % _MEMORY, self._count + 1
-        np.subtract(jvp, last[0], out=self._image_changes[slot])
+        np.subtract(mapped, last[0], out=self._image_changes[slot])
         np.subtract(move, last[1], out=self._move_changes[slot])
         changes = self._move_changes[: self._count]
         k = len(changes)
@@ -40,4 +40,4 @@ class Anderson:
         gram = self._gram[:k, :k].copy()
         gram.ravel()[:: k + 1] += _RIDGE * (gram.diagonal() + size)
         _, mixture, failed = lapack.dposv(gram, changes @ move)
-        return jvp if failed else jvp - mixture @ self._image_changes[:k]
+        return mapped if failed else mapped - mixture @ self._image_changes[:k]

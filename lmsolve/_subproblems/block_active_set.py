@@ -14,8 +14,8 @@ from lmsolve._geometry.region import Region
 from lmsolve._linalg.saddle_point import SaddleSolve, SaddleSolver
 from lmsolve._linalg.timings import pass_seconds
 from lmsolve._subproblems.face_exchange import EFFORT, Exchange, FaceSolution
-from lmsolve._subproblems.free_step import is_sparse_and_curved
-from lmsolve._subproblems.predictor_corrector import CentralPath, Interior
+from lmsolve._subproblems.free_step import is_sparse_and_nonlinear
+from lmsolve._subproblems.predictor_corrector import Interior, PredictorCorrector
 from lmsolve._subproblems.scaled_polyhedron import ScaledLimits, ScaledPolyhedron
 from lmsolve._subproblems.subproblem import Step, Subproblem
 from lmsolve._subproblems.subproblem_solver import Structure, SubproblemSolver
@@ -35,7 +35,7 @@ class BlockActiveSet(SubproblemSolver):
         region = structure.region
         if structure.subproblem.is_projection or not region.is_polyhedral or region.is_whole_space:
             return math.inf
-        if region.is_box and is_sparse_and_curved(structure.subproblem):
+        if region.is_box and is_sparse_and_nonlinear(structure.subproblem):
             return 0.0  # Its steps are many, and each starts from the face of the last.
         p = region.polyhedron
         is_tangled = sp.issparse(p.rows) and not p.has_disjoint_rows
@@ -61,7 +61,7 @@ class BlockActiveSet(SubproblemSolver):
         effort = _GUESS_EFFORT if self._active is None else EFFORT
         if self._active is None and not _has_inequalities(sides):
             self._active = np.zeros(len(sides.lower))
-        elif self._active is None and subproblem.is_curved and not sides.rows.shape[0]:
+        elif self._active is None and subproblem.is_nonlinear and not sides.rows.shape[0]:
             is_held = np.where(subproblem.gradient > 0, sides.lower, sides.upper) == 0
             self._active = -np.sign(subproblem.gradient) * is_held
         # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
@@ -86,7 +86,9 @@ class BlockActiveSet(SubproblemSolver):
     ) -> tuple[FaceSolution, int, float]:
         wanted, guess, nit = 1e-5, np.zeros(len(sides.lower)), 0
         best: Interior | None = None
-        for nit, point in enumerate(CentralPath(subproblem, damping, sides, self._saddle), 1):
+        for nit, point in enumerate(
+            PredictorCorrector(subproblem, damping, sides, self._saddle), 1
+        ):
             best = point if best is None or point.gap < best.gap else best
             is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * subproblem.negligible)
             # On a mesh an exchange moves the edge of the contact by a cell, so wait for about that.

@@ -3,7 +3,7 @@
 Let q be the damped model and p the step. Take any point v, and any half-space
 ``normal @ y <= offset`` that holds the set. If e is the normal plus the gradient of q at v, then
 
-    q(p) - q(y)  <=  curvature(p - v) / 2  +  (level - normal @ p)  +  e @ (p - y)
+    q(p) - q(y)  <=  curvature(p - v) / 2  +  (offset - normal @ p)  +  e @ (p - y)
 
 for each y in the set. The last term is bounded over a box around p that is as wide as x is large.
 All of it takes only products with the Jacobian, so a poor v or normal weakens the bound, and cannot

@@ -33,7 +33,7 @@ _SET_UP = 0.015  # Seconds, the search for an interior point included.
 _ROW = 1e-6  # Seconds for each row of the form in an iteration, with our checks.
 
 
-class ConicInteriorPoint(SubproblemSolver):
+class ClarabelSolver(SubproblemSolver):
     repeats = 3.0
 
     @staticmethod
@@ -164,7 +164,7 @@ class ConicInteriorPoint(SubproblemSolver):
         )
         # Without `eps` there is no measure of progress, so go all the way.
         found = self._projector.project(
-            subproblem.x, subproblem.negligible if subproblem.negligible < math.inf else 0.0
+            subproblem.x, 0.0 if subproblem.is_uncertified else subproblem.negligible
         )
         step = step_to(self._minimiser.member(found.x), subproblem, 0.0, None, found.nit, found.gap)
         return step._replace(resolution=found.gap if found.certified else 0.0)

@@ -98,8 +98,8 @@ class DouglasRachford:
                 mark = z, y
             push = self.rmatvec(self._weights * (z - here) - y) / scale - slope
             if self._is_matrix_free:
-                move, curved, products = self._by_products(system, damping, push)
-                origin, slope = origin + move, slope + curved
+                move, hessp, products = self._by_products(system, damping, push)
+                origin, slope = origin + move, slope + hessp
                 p, values = origin, (here := here + self.matvec(move / scale))
             else:
                 move, products = self._inverse(push), 0
@@ -183,13 +183,13 @@ class DouglasRachford:
             if count == _MOST_INNER or not size > _INNER_REDUCTION * first:
                 break
             direction = correction + (size / previous if count else 0.0) * direction
-            curved = system.hessp(direction) + damping * direction
+            hessp = system.hessp(direction) + damping * direction
             whole = (
-                curved
+                hessp
                 + self.rmatvec(self._weights * self.matvec(direction / system.scale)) / system.scale
             )
             length = size / (inner(direction, whole) + TINY)
-            move, curved_move = move + length * direction, curved_move + length * curved
+            move, curved_move = move + length * direction, curved_move + length * hessp
             push, previous = push - length * whole, size
         return move, curved_move, count
 

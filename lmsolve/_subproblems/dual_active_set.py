@@ -59,7 +59,7 @@ class DualActiveSet(SubproblemSolver):
         )
         # After one sound Hessian, look again only at a step that is flat, or may end the run.
         is_sound = damping > 1e-6 or self._was_sound
-        if not (is_sound or self._is_sound(subproblem, hessian)):
+        if not (is_sound or self._check_hessian(subproblem, hessian)):
             # Curvature across the equalities changes nothing on them.
             across = sides.rows[self._polyhedron.is_equality]
             hessian = hessian + across.T @ across
@@ -79,7 +79,7 @@ class DualActiveSet(SubproblemSolver):
         is_odd = (
             step.decrease <= 1e4 * subproblem.negligible or step.curvature < 1e-6 * step.length**2
         )
-        if is_sound and is_odd and damping <= 1e-6 and not self._is_sound(subproblem, hessian):
+        if is_sound and is_odd and damping <= 1e-6 and not self._check_hessian(subproblem, hessian):
             return self.solve(subproblem, damping, budget)
         self._multipliers = found.multipliers
         return step
@@ -95,7 +95,7 @@ class DualActiveSet(SubproblemSolver):
                 return self._scaled.step(subproblem, 0.0, sides, *found)
         raise BackendError("DAQP could not project on the polyhedron.")
 
-    def _is_sound(self, subproblem: Subproblem, hessian: Array) -> bool:
+    def _check_hessian(self, subproblem: Subproblem, hessian: Array) -> bool:
         system = subproblem.system
         is_plain = hessian is system.hessian and len(subproblem.residual) > len(hessian)
         self._was_sound = system.is_easy(0.0) if is_plain else safe_cholesky(hessian) is not None
@@ -113,7 +113,7 @@ class DualActiveSet(SubproblemSolver):
         self._scaled.give_up_margins()
         sides, units = self._scaled.sides(subproblem, 0.0), self._units * subproblem.system.scale
         size = math.sqrt(subproblem.gradient.dot(subproblem.gradient))
-        if guess is not None:  # The careful method must start inside the set.
+        if guess is not None:  # The barrier method must start inside the set.
             guess = guess._replace(x=self._scaled.step(subproblem, damping, sides, *guess).p)
         for start in (None,) if guess is None else (guess, None):
             found = primal_active_set.minimise(subproblem, damping, sides, units, start)

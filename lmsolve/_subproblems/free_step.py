@@ -29,7 +29,9 @@ class FreeStep(SubproblemSolver):
     def estimate(structure: Structure) -> float:
         if not structure.region.is_whole_space:
             return math.inf
-        is_direct = _is_small(structure.subproblem) or is_sparse_and_curved(structure.subproblem)
+        is_direct = _is_dense_size(structure.subproblem) or is_sparse_and_nonlinear(
+            structure.subproblem
+        )
         return 0.0 if is_direct else structure.system.factoring.total
 
     def solve(self, subproblem: Subproblem, damping: float, budget: WorkBudget) -> Step:
@@ -60,7 +62,9 @@ class FreeTry:
         if not (self._may_try and self._is_hopeful):
             return math.inf
         # The steps of a sparse nonlinear model are ill-conditioned as a rule, and many.
-        if _is_small(subproblem) or (self._region.is_box and is_sparse_and_curved(subproblem)):
+        if _is_dense_size(subproblem) or (
+            self._region.is_box and is_sparse_and_nonlinear(subproblem)
+        ):
             return 0.0
         costs, (m, n) = subproblem.system.factoring, subproblem.system.jacobian.shape
         return costs.total * (_EQUATION_SHARE if m == n else 1.0)
@@ -75,10 +79,10 @@ class FreeTry:
             return free
         if (
             not damping
-            and is_sparse_and_curved(subproblem)
+            and is_sparse_and_nonlinear(subproblem)
             and free.curvature < _FLAT * free.length**2
         ):
-            return self.attempt(subproblem, LIGHT_DAMPING)  # It only followed a free frame.
+            return self.attempt(subproblem, LIGHT_DAMPING)  # It only followed a gauge freedom.
         if not (self._may_project and np.isfinite(free.length)):
             return None
         step = step_to(self._region.project(free.x).x, subproblem, damping)
@@ -106,18 +110,18 @@ class FreeTry:
             )
 
 
-def is_sparse_and_curved(subproblem: Subproblem) -> bool:
-    return subproblem.is_curved and isinstance(subproblem.system, SparseSystem)
+def is_sparse_and_nonlinear(subproblem: Subproblem) -> bool:
+    return subproblem.is_nonlinear and isinstance(subproblem.system, SparseSystem)
 
 
-def _is_small(subproblem: Subproblem) -> bool:
+def _is_dense_size(subproblem: Subproblem) -> bool:
     return len(subproblem.x) <= DENSE_VARIABLES and not isinstance(
         subproblem.system, IterativeSystem
     )
 
 
 def _free_step(subproblem: Subproblem, damping: float, is_free: Array | None = None) -> Step:
-    accuracy = subproblem.accuracy if subproblem.is_curved else 0.0
+    accuracy = subproblem.accuracy if subproblem.is_nonlinear else 0.0
     if is_free is None:
         p = subproblem.system.solve(damping, subproblem.residual, subproblem.gradient, accuracy)
     else:

@@ -1,4 +1,4 @@
-"""The gaps that steer an iterative method: estimates for a step, and a bound for a projection."""
+"""The gaps that steer an iterative solver: estimates for a step, and a bound for a projection."""
 
 import math
 from typing import NamedTuple
@@ -63,14 +63,14 @@ def projection_gap(
     v = subproblem.x
     rest, distance = v - x - normal, math.sqrt(inner(v - x, v - x))
     noise = _NOISE * (np.abs(normal) + 1e-2 * (np.abs(v).max() + np.abs(x).max()))
-    reach = np.where(rest > 0, box.ub, box.lb) - x
-    is_noise, is_open = np.abs(rest) <= noise, np.isinf(reach)
+    room = np.where(rest > 0, box.ub, box.lb) - x
+    is_noise, is_open = np.abs(rest) <= noise, np.isinf(room)
     unpriced = float((np.abs(rest) / (noise + TINY))[is_open].max(initial=0.0))
-    reach[is_open] = 0.0
-    gap = max(slack + inner(rest, reach), 0.0)
+    room[is_open] = 0.0
+    gap = max(slack + inner(rest, room), 0.0)
     size = distance + math.sqrt(inner(x, x))
     resolution = (
-        2 * inner(rest * is_noise, reach)
+        2 * inner(rest * is_noise, room)
         + (_FULL_ACCURACY * distance + _ROUNDINGS * EPS * size) * size
     )
     shortfall = max(gap / (max(subproblem.negligible, resolution) + TINY), unpriced)

@@ -24,7 +24,7 @@ _SET_UP = 1e-3  # Seconds.
 _ON_BOUND = 1e-9  # Of the step's size: a variable this near to a bound that bears a force is on it.
 
 
-class SparseInteriorPoint(SubproblemSolver):
+class PIQPSolver(SubproblemSolver):
     route = "interior point (PIQP)"
     repeats = 3.0
 
@@ -76,7 +76,7 @@ class SparseInteriorPoint(SubproblemSolver):
             gradient = np.append(gradient, zeros)
             lower = np.concatenate([lower[:n], -free, lower[n:], zeros])
             upper = np.concatenate([upper[:n], free, upper[n:], zeros])
-        is_rough = subproblem.is_projection and subproblem.negligible == math.inf
+        is_rough = subproblem.is_projection and subproblem.is_uncertified
         gap = subproblem.accuracy if is_rough and subproblem.accuracy > _ROUGH else None
         found = solve_sparse_qp(hessian, gradient / size, rows, lower / size, upper / size, gap)
         if found is None:
@@ -90,7 +90,7 @@ class SparseInteriorPoint(SubproblemSolver):
 
 def _seconds(structure: Structure, factor: float) -> float:
     p = structure.region.polyhedron
-    # It always starts cold, which counts against it where a warm method applies as well.
+    # It always starts cold, which counts against it where a warm solver applies as well.
     count = 2 * _ITERATIONS if p.has_disjoint_rows else _ITERATIONS
     each = factor + 100 * GATHERED * (structure.n + len(p.lower))
     return _SET_UP + structure.factoring.form + count * each

@@ -1,4 +1,4 @@
-"""The one place that chooses among the methods: the cheapest by its estimate goes first."""
+"""The one place that chooses among the solvers: the cheapest by its estimate goes first."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ from lmsolve._errors import BackendError, InfeasibleError, TooLargeError
 from lmsolve._geometry.region import Region
 from lmsolve._subproblems.block_active_set import BlockActiveSet
 from lmsolve._subproblems.certificate import Certifier
-from lmsolve._subproblems.clarabel_solver import ConicInteriorPoint
+from lmsolve._subproblems.clarabel_solver import ClarabelSolver
 from lmsolve._subproblems.dual_active_set import DualActiveSet
-from lmsolve._subproblems.free_step import FreeStep, FreeTry, is_sparse_and_curved
-from lmsolve._subproblems.piqp_solver import SparseInteriorPoint
+from lmsolve._subproblems.free_step import FreeStep, FreeTry, is_sparse_and_nonlinear
+from lmsolve._subproblems.piqp_solver import PIQPSolver
 from lmsolve._subproblems.projected_gradient import ProjectedGradient
-from lmsolve._subproblems.projected_lbfgs import ProjectedQuasiNewton
+from lmsolve._subproblems.projected_lbfgs import ProjectedLBFGS
 from lmsolve._subproblems.splitting import MatrixFreeSplitting, Splitting
 from lmsolve._subproblems.subproblem import Step, Subproblem, step_to
 from lmsolve._subproblems.subproblem_solver import Structure, SubproblemSolver
@@ -24,17 +24,17 @@ SOLVERS: tuple[type[SubproblemSolver], ...] = (
     FreeStep,
     DualActiveSet,
     WorkingSet,
-    ProjectedQuasiNewton,
+    ProjectedLBFGS,
     BlockActiveSet,
-    SparseInteriorPoint,
+    PIQPSolver,
     Splitting,
     MatrixFreeSplitting,
     ProjectedGradient,
-    ConicInteriorPoint,
+    ClarabelSolver,
 )
-_QUICK = 4e-3  # Seconds. A method that is so quick is taken without asking the later ones.
+_QUICK = 4e-3  # Seconds. A solver that is so quick is taken without asking the later ones.
 _LAST_STEP = 1e-6  # A program that asks for less accuracy than this has others to follow it.
-_MOST_FAILURES = 5  # In a row, after which a method goes to the back.
+_MOST_FAILURES = 5  # In a row, after which a solver goes to the back.
 _DEMOTION, _HOPELESS = 2.0, 30.0  # After an overrun, limits on an estimate beside the rival's.
 
 
@@ -42,7 +42,7 @@ _DEMOTION, _HOPELESS = 2.0, 30.0  # After an overrun, limits on an estimate besi
 class _Contender:
     kind: type[SubproblemSolver]
     seconds: float
-    method: SubproblemSolver | None = None
+    solver: SubproblemSolver | None = None
     spent: float = 0.0
     failures: int = 0
     is_rejected: bool = False
@@ -52,10 +52,10 @@ class Portfolio:
     """Solves the programs on one set, be they steps or projections."""
 
     def __init__(
-        self, region: Region, methods: Sequence[type[SubproblemSolver]] | None = None
+        self, region: Region, solvers: Sequence[type[SubproblemSolver]] | None = None
     ) -> None:
         self._region, self._free = region, FreeTry(region)
-        self._unasked = list(methods or SOLVERS)
+        self._unasked = list(solvers or SOLVERS)
         self._ranking: list[_Contender] = []
         self._used: list[SubproblemSolver] = []
         self._certifier = Certifier(region)
@@ -63,14 +63,14 @@ class Portfolio:
 
     @property
     def route(self) -> str:
-        return ", or else ".join(method.route for method in self._used) or self._free.route
+        return ", or else ".join(solver.route for solver in self._used) or self._free.route
 
     def solve(self, subproblem: Subproblem, damping: float) -> Step:
         if (free := self._free.seconds(subproblem)) == 0:  # No estimate could beat it.
             if (step := self._free.attempt(subproblem, damping)) is not None:
                 self._last = subproblem, None
                 return step
-            if subproblem.is_correction and is_sparse_and_curved(subproblem):
+            if subproblem.is_correction and is_sparse_and_nonlinear(subproblem):
                 return step_to(subproblem.x, subproblem, damping)
             free = math.inf
         if not self._ranking and len(self._unasked) == 1:  # There is nothing to choose.
@@ -133,23 +133,23 @@ class Portfolio:
     def _run(
         self, candidate: _Contender, subproblem: Subproblem, damping: float, rival: float
     ) -> Step:
-        method = candidate.method = candidate.method or candidate.kind(self._region)
-        trial = max(candidate.seconds, method.trial_share * rival)
+        solver = candidate.solver = candidate.solver or candidate.kind(self._region)
+        trial = max(candidate.seconds, solver.trial_share * rival)
         budget = WorkBudget(
-            subproblem, self._certifier, trial, method.patience * rival, candidate.spent
+            subproblem, self._certifier, trial, solver.patience * rival, candidate.spent
         )
-        if method.needs_factors and subproblem.system.direct is not subproblem.system:
+        if solver.needs_factors and subproblem.system.direct is not subproblem.system:
             subproblem = subproblem._replace(system=subproblem.system.direct)
         try:
-            step = method.solve(subproblem, damping, budget)
+            step = solver.solve(subproblem, damping, budget)
         finally:
             candidate.spent += budget.spent
-        if method not in self._used:
-            self._used.append(method)
+        if solver not in self._used:
+            self._used.append(solver)
         return step
 
     def _rank(self, subproblem: Subproblem, enough: float = 0.0) -> None:
-        """Ask the methods for their estimates, until one is within `enough` seconds."""
+        """Ask the solvers for their estimates, until one is within `enough` seconds."""
         structure, known = Structure(self._region, subproblem), len(self._ranking)
         while self._unasked:
             kind = self._unasked.pop(0)
@@ -170,5 +170,5 @@ class Portfolio:
 
 
 def is_certified(step: Step, subproblem: Subproblem) -> bool:
-    """Whether a projection's gap is as small as was asked, or as its method can make it."""
+    """Whether a projection's gap is as small as was asked, or as its solver can make it."""
     return bool(step.gap <= max(subproblem.negligible, step.resolution))

@@ -28,7 +28,7 @@ class _NewtonDirection(NamedTuple):
     z: Array
 
 
-class CentralPath:
+class PredictorCorrector:
     """With ``v = [p, rows @ p]``, side k reads ``sign[k] * v[index[k]] + s[k] = limit[k]``.
 
     Its multiplier is z[k], and those of the equality rows are y.
@@ -56,10 +56,10 @@ class CentralPath:
             return
         gradient, n = self._subproblem.gradient, len(self._subproblem.x)
         s, z = self._start()
-        p, y, curved = np.zeros(n), np.zeros(len(self._is_equality) - n), np.zeros(n)
+        p, y, hessp = np.zeros(n), np.zeros(len(self._is_equality) - n), np.zeros(n)
         infeasibility = inner(s, z)  # A measure of it, which shrinks with each step as it does.
         for _ in range(_MAXITER):
-            move = _corrected(self._newton(p, y, s, z, curved + gradient), s, z)
+            move = _corrected(self._newton(p, y, s, z, hessp + gradient), s, z)
             if not np.isfinite(move.p).all():
                 return
             # Tapia's indicator: a side is active if its slack shrinks faster than its multiplier.
@@ -67,10 +67,10 @@ class CentralPath:
             share = min(0.99 * _max_step(s, z, move), 1.0)
             p, y, s, z = (old + share * new for old, new in zip((p, y, s, z), move, strict=True))
             infeasibility *= 1 - share
-            curved = self._subproblem.system.rough_hessp(p) + self._damping * p
+            hessp = self._subproblem.system.rough_hessp(p) + self._damping * p
             multipliers = self._gathered(self._sign * z)
             multipliers[n:] += y
-            decrease = -inner(p, gradient + 0.5 * curved)
+            decrease = -inner(p, gradient + 0.5 * hessp)
             yield Interior(p, multipliers, active, decrease, inner(s, z) + infeasibility)
 
     def _start(self) -> tuple[Array, Array]:

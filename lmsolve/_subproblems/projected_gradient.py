@@ -51,7 +51,7 @@ class ProjectedGradient(SubproblemSolver):
             20 * EPS * (np.linalg.norm(subproblem.x * system.scale) + np.linalg.norm(gradient))
         )
         # Each point carries its product with the Hessian, so an iteration needs only one.
-        p = curved = ahead = curved_ahead = np.zeros(len(gradient))
+        p = hessp = ahead = curved_ahead = np.zeros(len(gradient))
         momentum = 0
         self._lipschitz *= _EASING
         for nit in range(1, _MAXITER + 1):
@@ -62,13 +62,13 @@ class ProjectedGradient(SubproblemSolver):
                 new = (x - subproblem.x) * system.scale
                 curved_new = system.hessp(new) + damping * new
                 move = new - ahead
-                pull = stiffness * move
-                met, allowed = move @ (curved_new - curved_ahead), move @ pull
+                scaled_move = stiffness * move
+                met, allowed = move @ (curved_new - curved_ahead), move @ scaled_move
                 if not met > allowed + rounding * np.sqrt(allowed):
                     break
                 self._lipschitz *= _STIFFENING * met / allowed
             if nit % _CHECK_EVERY == 0:
-                error = curved_new - curved_ahead - pull
+                error = curved_new - curved_ahead - scaled_move
                 gap = _MARGIN * first_order_gap(subproblem, error, new, float(new @ curved_new))
                 decrease = -new @ (gradient + 0.5 * curved_new)
                 if (gap <= budget.wanted(decrease) and budget.may_try) or nit == _MAXITER:
@@ -84,11 +84,11 @@ class ProjectedGradient(SubproblemSolver):
                     _CHECK_EVERY * _iteration_seconds(self._region, subproblem), gap, decrease
                 )
             progress = new - p
-            momentum = momentum + 1 if pull @ progress > 0 else 0
+            momentum = momentum + 1 if scaled_move @ progress > 0 else 0
             weight = momentum / (momentum + 3)
             ahead = new + weight * progress
-            curved_ahead = curved_new + weight * (curved_new - curved)
-            p, curved = new, curved_new
+            curved_ahead = curved_new + weight * (curved_new - hessp)
+            p, hessp = new, curved_new
         else:
             if budget.has_rival:
                 raise BackendError("Projected gradients did not converge.")

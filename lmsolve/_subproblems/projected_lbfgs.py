@@ -31,7 +31,7 @@ _WINDOW = 0.15  # What is left to gain is about what this last share of the iter
 _LEAST_WINDOW = 3  # or at least so many.
 
 
-class ProjectedQuasiNewton(SubproblemSolver):
+class ProjectedLBFGS(SubproblemSolver):
     route = "projected L-BFGS"
     needs_factors = False
     patience = 0.6  # It slows as it goes, so its early rate flatters it.
@@ -91,8 +91,8 @@ class ProjectedQuasiNewton(SubproblemSolver):
                 gap = 0.0
                 break
             fall, size = -inner(slope, move), inner(move, move)
-            curved = system.hessp(move) + damping * move if damping else system.hessp(move)
-            curvature = inner(move, curved)
+            hessp = system.hessp(move) + damping * move if damping else system.hessp(move)
+            curvature = inner(move, hessp)
             length = fall / (curvature + TINY)
             # Only a whole move puts its variables on their bounds. If it loses, that is mostly
             # along a few stiff directions, which the next ones mend; until then no other may lose.
@@ -103,11 +103,11 @@ class ProjectedQuasiNewton(SubproblemSolver):
             ):
                 length = 1.0
             p = end if length == 1 else box.clip(p + length * move)
-            slope = slope + length * curved
+            slope = slope + length * hessp
             decrease += length * (fall - 0.5 * length * curvature)
             decreases.append(max(decrease, decreases[-1]))
             least_curvature = min(least_curvature, max(curvature / size, EPS))
-            self._memory.learn(move, along(curved))
+            self._memory.learn(move, along(hessp))
             self._iterations += 1
         return budget.proved(finished(p, reduced - slope, nit, gap))[0]
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense_system import as_array
-from lmsolve._linalg.matrices import scaled
+from lmsolve._linalg.matrices import as_dense, scaled
 from lmsolve._subproblems.gap_estimates import projection_gap
 from lmsolve._subproblems.subproblem import Dual, Step, Subproblem, step_to
 from lmsolve._types import EPS, TINY, Array, Matrix
@@ -43,7 +42,7 @@ class ScaledPolyhedron:
 
     def __init__(self, region: Region, dense: bool) -> None:
         self._region, p = region, region.polyhedron
-        self._rows = as_array(p.rows) if dense else p.rows
+        self._rows = as_dense(p.rows) if dense else p.rows
         self._squares = self._rows * self._rows
         self._lower, self._upper = np.concatenate((p.lb, p.lower)), np.concatenate((p.ub, p.upper))
         self._aims_inside = False

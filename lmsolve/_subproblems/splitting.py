@@ -118,7 +118,7 @@ class Splitting(SubproblemSolver):
         if not subproblem.is_projection:
             return gap / (budget.wanted(decrease) + TINY), gap / (budget.finest(decrease) + TINY)
         shortfall = gap / (subproblem.accuracy * abs(decrease) + TINY)
-        if subproblem.negligible < math.inf:
+        if not subproblem.is_uncertified:
             x = subproblem.x + p
             proof = projection_gap(subproblem, x, normal, slack, self._region.bounding_box)
             shortfall = max(shortfall, proof.shortfall)
@@ -151,13 +151,13 @@ class Splitting(SubproblemSolver):
             slack = inner(y, z - self._iteration.values(step.x))
             proof = projection_gap(subproblem, step.x, normal, slack, self._region.bounding_box)
             step = step._replace(gap=proof.gap, resolution=proof.resolution)
-            return step, proof.shortfall if subproblem.negligible < math.inf else 0.0
+            return step, 0.0 if subproblem.is_uncertified else proof.shortfall
         # By weak duality, no point of the set is far below the Lagrangian at p.
-        curved = system.hessp(p) + damping * p
-        lagrangian = inner(p, subproblem.gradient + 0.5 * curved) + inner(y, miss)
+        hessp = system.hessp(p) + damping * p
+        lagrangian = inner(p, subproblem.gradient + 0.5 * hessp) + inner(y, miss)
         gap = max(-gain(step) - lagrangian - self._margin_cost(iterate), 0.0)
-        error = subproblem.gradient + curved + normal
-        gap += first_order_gap(subproblem, error, p, inner(p, curved))
+        error = subproblem.gradient + hessp + normal
+        gap += first_order_gap(subproblem, error, p, inner(p, hessp))
         rounding_error = self._iteration.rounding_error(iterate) / system.scale
         if np.linalg.norm(rounding_error) > np.linalg.norm(error):
             self._iteration.soften()

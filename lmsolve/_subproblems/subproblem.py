@@ -1,4 +1,4 @@
-"""The program that every method solves, for a step or a projection, and its answer."""
+"""The subproblem that every solver solves, for a step or a projection, and its answer."""
 
 import math
 from typing import NamedTuple, Protocol
@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from lmsolve._linalg.damped_system import System
 from lmsolve._types import Array, inner
 
-LIGHT_DAMPING = 1e-8  # Beside columns of length 1. It keeps the factor of a free frame regular.
+LIGHT_DAMPING = 1e-8  # Beside columns of length 1. It keeps the factor of a gauge freedom regular.
 
 
 class Subproblem(NamedTuple):
@@ -28,14 +28,19 @@ class Subproblem(NamedTuple):
     cost: float = 0.0
     first_misfit: float = math.inf  # The norm of the residuals at the start of the solve.
     is_linear: bool = False  # If so, the next model will be this one, so any step may be the last.
-    is_curved: bool = False  # Whether the residuals are known not to be linear.
+    is_nonlinear: bool = False  # Whether the residuals are known not to be linear.
     is_correction: bool = False  # Of a step, which is worth no more work than that step took.
+
+    @property
+    def is_uncertified(self) -> bool:
+        """Whether any near point of the set will do, with no proof of its gap."""
+        return self.negligible == math.inf
 
 
 class Dual(NamedTuple):
     """Each step y in the set has ``normal @ y <= offset``, and the Lagrangian is least near p.
 
-    An infinite level leaves the normal to the set's projection.
+    An infinite offset leaves the normal to the set's projection.
     """
 
     p: Array
@@ -51,15 +56,15 @@ class Step(NamedTuple):
     p: Array
     jvp: Array  # A @ p
     length: float
-    curvature: float  # image @ image
+    curvature: float  # jvp @ jvp
     decrease: float  # Of the model without its damping.
     damping: float
     normal: Array | None  # The constraints' term in the gradient at x, unscaled; None if zero.
     nit: int
-    gap: float  # How much more an exact solve could gain, as the method estimates it.
-    resolution: float = 0.0  # The gap at which an iterative method was allowed to stop.
-    dual: Dual | None = None  # What the method can offer toward a proof of the gap.
-    is_stuck: bool = False  # The method ran out of means, with more left to gain than it gained.
+    gap: float  # How much more an exact solve could gain, as the solver estimates it.
+    resolution: float = 0.0  # The gap at which an iterative solver was allowed to stop.
+    dual: Dual | None = None  # What the solver can offer toward a proof of the gap.
+    is_stuck: bool = False  # The solver ran out of means, with more left to gain than it gained.
     is_along_tangent: bool = False  # It solved for a linearisation of the set.
 
     @property

@@ -1,4 +1,4 @@
-"""What a method must give, and what it may look at to estimate its time."""
+"""What a solver must give, and what it may look at to estimate its time."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,13 +15,13 @@ from lmsolve._subproblems.subproblem import Step, Subproblem
 from lmsolve._subproblems.work_budget import WorkBudget
 from lmsolve._types import Matrix, inner
 
-# Seconds that an inexact method must save, since an exact one also leaves a cleaner answer.
+# Seconds that an inexact solver must save, since an exact one also leaves a cleaner answer.
 INEXACT_HANDICAP = 3e-3
 _COLLINEAR = 0.1
 
 
 class Structure:
-    """The sizes and costs of a program, each worked out when a method first asks."""
+    """The sizes and costs of a subproblem, each worked out when a solver first asks."""
 
     def __init__(self, region: Region, subproblem: Subproblem) -> None:
         self.region, self.subproblem, self.system = region, subproblem, subproblem.system
@@ -65,7 +65,7 @@ class Structure:
 
 
 class SubproblemSolver(ABC):
-    """One way to solve programs on one set. It keeps warm starts from one program to the next."""
+    """One way to solve subproblems on one set. It keeps warm starts from one subproblem to the next."""
 
     route: str  # As the result's `route` shows it.
     needs_factors = True  # If so, it is given `system.direct`, which has `hessian` and `parts`.
@@ -79,7 +79,7 @@ class SubproblemSolver(ABC):
     @staticmethod
     @abstractmethod
     def estimate(structure: Structure) -> float:
-        """Return the seconds for one solve, from `_linalg.cost`; inf if it does not apply."""
+        """Return the seconds for one solve, from `_linalg.timings`; inf if it does not apply."""
 
     @staticmethod
     def second_estimate(structure: Structure, rival: float) -> float:
@@ -88,7 +88,7 @@ class SubproblemSolver(ABC):
 
     @abstractmethod
     def solve(self, subproblem: Subproblem, damping: float, budget: WorkBudget) -> Step:
-        """Return the step, built by `step_to`, or raise `BackendError` to let another method try.
+        """Return the step, built by `step_to`, or raise `BackendError` to let another try.
 
-        An iterative method asks `budget` when to stop, and tells it what each iteration costs.
+        An iterative solver asks `budget` when to stop, and tells it what each iteration costs.
         """

@@ -1,4 +1,4 @@
-"""When an iterative method may stop, and when it must hand over."""
+"""When an iterative solver may stop, and when it must hand over."""
 
 import math
 from bisect import bisect_left
@@ -9,7 +9,7 @@ from lmsolve._subproblems.certificate import Certifier, rounding_floor, toleranc
 from lmsolve._subproblems.subproblem import Step, Subproblem
 from lmsolve._types import TINY, inner
 
-_SIGNIFICANT = 5e-3  # Seconds. Until a method has spent these, it solves to full accuracy.
+_SIGNIFICANT = 5e-3  # Seconds. Until a solver has spent these, it solves to full accuracy.
 EXACT_VARIABLES = 30  # With no more than these, it always does.
 _RESOLUTION = 2e-7  # The share of the cost that it may leave from then on, at the default `ftol`.
 _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
@@ -20,7 +20,7 @@ _NEXT_PROOF = 0.08  # A proof costs a few iterations, so after a failed one the 
 
 
 class Overrun(Exception):
-    """A method foresees that it would take `seconds`, which is longer than its rival would."""
+    """A solver foresees that it would take `seconds`, which is longer than its rival would."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds

@@ -1,7 +1,7 @@
 """Ill-conditioned least squares within bounds, where few variables end up off them.
 
 Each round adds the variables that pull hardest, and solves for those alone by Lawson and Hanson's
-method, which never squares the Jacobian. A few equalities come along as heavy rows.
+solver, which never squares the Jacobian. A few equalities come along as heavy rows.
 """
 
 import math

@@ -22,7 +22,7 @@ def steps(monkeypatch):
 
         def solve(self, model, damping):
             step = self.method.solve(model, damping)
-            if resolution := self.resolution * 0.5 * np.sum((model.residual + step.image) ** 2):
+            if resolution := self.resolution * 0.5 * np.sum((model.residual + step.jvp) ** 2):
                 step = step._replace(gap=resolution, resolution=resolution)
             self.append(step)
             return step

@@ -171,7 +171,7 @@ def fail(*args):
 def test_a_failed_projection_returns_the_best_point(monkeypatch):
     def break_the_projection(x):
         monkeypatch.setattr(ShapeRegion, "project", fail)
-        monkeypatch.setattr("lmsolve._subproblems.clarabel_solver.ConicInteriorPoint.solve", fail)
+        monkeypatch.setattr("lmsolve._subproblems.clarabel_solver.ClarabelSolver.solve", fail)
 
     fun = Recorded(decay)
     result = solve_constrained(

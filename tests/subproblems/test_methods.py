@@ -34,12 +34,12 @@ APPLIES = {
     "FreeStep": ["free"],
     "DualActiveSet": ["box", "rows"],
     "WorkingSet": ["box", "simplex"],
-    "ProjectedQuasiNewton": ["free", "box", "simplex", "capped simplices"],
+    "ProjectedLBFGS": ["free", "box", "simplex", "capped simplices"],
     "BlockActiveSet": ["box", "capped simplices", "rows"],
-    "SparseInteriorPoint": ["simplex", "rows"],
+    "PIQPSolver": ["simplex", "rows"],
     "Splitting": ["simplex", "rows", "ball"],
     "ProjectedGradient": ["ball"],
-    "ConicInteriorPoint": ["rows", "ball"],
+    "ClarabelSolver": ["rows", "ball"],
 }
 
 
@@ -119,6 +119,6 @@ def test_l_bfgs_does_not_stop_short_on_nearly_equal_columns(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     A = rng.random((100, 150))
     b = A @ rng.normal(0.3, 0.6, 150) + 0.5 * rng.standard_normal(100)
-    monkeypatch.setattr(portfolio, "SOLVERS", (portfolio.ProjectedQuasiNewton,))
+    monkeypatch.setattr(portfolio, "SOLVERS", (portfolio.ProjectedLBFGS,))
     result = linear_fit(A, b, lm.NonNegative())
     assert result.cost == pytest.approx(0.5 * nnls(A, b)[1] ** 2, rel=1e-6)

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
-from lmsolve._linalg.dense_system import as_array
+from lmsolve._linalg.matrices import as_dense
 from lmsolve._types import Array, Matrix
 
 # Atoms that take sparse arguments as they take dense ones.
@@ -44,7 +44,7 @@ def dense_value(constant: Any) -> Array:
 
 
 def dense(value: Any) -> Array:
-    return np.asarray(as_array(value) if sp.issparse(value) else value, dtype=float)
+    return np.asarray(as_dense(value) if sp.issparse(value) else value, dtype=float)
 
 
 def applied(atom: Any, values: list[Any]) -> Any:

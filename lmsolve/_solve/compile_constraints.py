@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.damped_system import System
 from lmsolve._nonlinear.constraint_function import ConstraintFunction
-from lmsolve._nonlinear.feasible_sqp import FeasibleSQP
+from lmsolve._nonlinear.feasible_sqp import SmallRegion
 from lmsolve._nonlinear.large_region import LargeRegion
-from lmsolve._nonlinear.nonlinear_region import NonlinearRegion
 from lmsolve._nonlinear.restoration import within
 from lmsolve._nonlinear.smooth_constraints import Constraints
 from lmsolve._regions.compile_region import compile_region
 from lmsolve._sets.normalise import split_sets
-from lmsolve._subproblems.subproblem import Stepper
 from lmsolve._types import Array
 
 
@@ -33,8 +30,3 @@ def compile_constraints(constraints: Any, x: Array, bounds: tuple[Array, Array] 
         x = within(convex, x)
         found = Constraints(functions, convex, intersect, x)
         return (LargeRegion if found.are_many or found.is_cornered else SmallRegion)(found, x)
-
-
-class SmallRegion(NonlinearRegion):
-    def stepper(self, algebra: type[System]) -> Stepper:
-        return FeasibleSQP(self, algebra)
