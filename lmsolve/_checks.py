@@ -1,7 +1,9 @@
 """Turn users' numbers into clean arrays, or say what is wrong with them."""
 
 import inspect
+import numbers
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -64,3 +66,15 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("lmsolve."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def one_of(value: Any, name: str, choices: Collection[Any], also: str = "") -> None:
+    if not (isinstance(value, str | numbers.Number | np.bool_ | None) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {listed}{also}, not {value!r}.")
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)

@@ -31,3 +31,7 @@ class TooLargeError(MemoryError, ValueError):
 
 class UnitError(ValueError):
     """A quantity cannot be converted to the unit of what it is compared with."""
+
+
+class TooFewPoints(TypeError):
+    """A fit has more parameters than data, which SciPy reports as a `TypeError`."""

@@ -26,7 +26,7 @@ LAYERS = [
     ["_fitting", "_complementarity"],
     ["_cave"],
     ["_solve"],
-    ["_minimiser"],
+    ["_minimiser", "_uncertainty"],
     ["_nonlinear"],
     ["_residuals"],
     ["_regions"],

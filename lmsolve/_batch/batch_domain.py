@@ -1,14 +1,14 @@
 """A polyhedron, as many points in it need it: membership, steps, probes and faces."""
 
 from contextlib import suppress
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from lmsolve._batch.stacked_qps import StackedQPs, solve_stacked_qps
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.null_space import null_space_basis
-from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._shapes.shape import rounding_margin
@@ -26,30 +26,45 @@ class Domain:
     feasibility guarantee, or is NaN.
     """
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, boxes: tuple[Array, Array] | None = None) -> None:
+        """`boxes` are further bounds, with a row for each point that the methods will take."""
         p = region.polyhedron
         self.region, self.lb, self.ub = region, p.lb, p.ub
-        self.is_whole_space = region.is_whole_space
+        if boxes is not None:
+            self.lb, self.ub = np.maximum(p.lb, boxes[0]), np.minimum(p.ub, boxes[1])
+        self.is_whole_space = region.is_whole_space and boxes is None
+        self._is_loose = np.asarray(np.atleast_2d(self.lb < self.ub).any(axis=0))
+        has_bound: Any = np.atleast_2d(np.isfinite(self.lb) | np.isfinite(self.ub)).any(axis=0)
         rows, is_equality = as_dense(p.rows), p.is_equality
         self._rows, self._lower, self._upper = rows, p.lower, p.upper
         self._margins = np.where(is_equality, -EQUALITY_TOLERANCE, rounding_margin(len(p.lb)))
-        self.free, self.basis = _moves_along(rows[is_equality], p)
+        self.free, self.basis = _moves_along(rows[is_equality], self._is_loose)
         # The walls are the bounds and then the inequalities, but only those that a move can meet.
         moves = self.basis.any(axis=1)
-        self._bounded = (moves & (np.isfinite(p.lb) | np.isfinite(p.ub))).nonzero()[0]
+        self._bounded = (moves & has_bound).nonzero()[0]
         terms = np.abs(rows) @ np.abs(self.basis)
         is_met = ~is_equality & (np.abs(rows @ self.basis) > CANCELLED * terms).any(axis=1)
         self._walls = np.vstack([np.eye(len(p.lb))[self._bounded], rows[is_met]])
-        self._floors = np.append(p.lb[self._bounded], p.lower[is_met])
-        self._ceilings = np.append(p.ub[self._bounded], p.upper[is_met])
+        self._floors = _beside(self.lb[..., self._bounded], p.lower[is_met])
+        self._ceilings = _beside(self.ub[..., self._bounded], p.upper[is_met])
         self._insets = np.abs(self._walls.T) * _INSET * rounding_margin(len(p.lb))
         self._insets[:, : len(self._bounded)] = 0.0
         self._slopes = self._walls @ self.basis
 
+    def part(self, chosen: Array) -> Self:
+        """Return the domain for only these of the points."""
+        if self.lb.ndim == 1:
+            return self
+        part = copy(self)
+        part.lb, part.ub = self.lb[chosen], self.ub[chosen]
+        part._floors, part._ceilings = self._floors[chosen], self._ceilings[chosen]
+        return part
+
     def contains(self, x: Array) -> Array:
         """Return which of the points, along the last axis, keep the guarantee as they are."""
         points = x.reshape(-1, x.shape[-1])
-        is_inside: Any = ((points >= self.lb) & (points <= self.ub)).all(axis=1)
+        across = x.swapaxes(0, -2) if x.ndim > 2 else x  # So that the bounds' rows match.
+        is_inside: Any = ((across >= self.lb) & (across <= self.ub)).all(axis=-1).T.ravel()
         if len(self._rows):
             values, spare = points @ self._rows.T, np.abs(points) @ np.abs(self._rows.T)
             spare *= self._margins
@@ -58,11 +73,11 @@ class Domain:
 
     def project(self, points: Array) -> Array:
         x = np.where(np.isfinite(points).all(axis=1, keepdims=True), points, np.nan)
-        for attempt in self._nearest, self._nearest, self._each_nearest:
+        for attempt in Domain._nearest, Domain._nearest, Domain._each_nearest:
             # After a long move, the second attempt mends the rounding of the first.
             if not (is_outside := ~(self.contains(x) | np.isnan(x).any(axis=1))).any():
                 break
-            x[is_outside] = attempt(x[is_outside])
+            x[is_outside] = attempt(self.part(is_outside), x[is_outside])
         return x
 
     def cold_starts(self, count: int) -> Array:
@@ -84,13 +99,13 @@ class Domain:
             return x, probes
         blocked = (~self.contains(probes)).nonzero()
         probes[blocked] = x[blocked[0]] - offsets[blocked]
-        cornered = np.unique(blocked[0][~self.contains(probes[blocked])])
+        cornered = np.unique(blocked[0][~self.part(blocked[0]).contains(probes[blocked])])
         if not len(cornered):
             return x, probes
-        base = x.copy()
-        base[cornered] = self._with_room(x[cornered], steps[cornered])
+        base, part = x.copy(), self.part(cornered)
+        base[cornered] = part._with_room(x[cornered], steps[cornered])
         probes[cornered] = base[cornered, None] + offsets[cornered]
-        has_room = self.contains(base[cornered]) & self.contains(probes[cornered]).all(axis=1)
+        has_room = part.contains(base[cornered]) & part.contains(probes[cornered]).all(axis=1)
         base[cornered[~has_room]] = probes[cornered[~has_room]] = np.nan
         return base, probes
 
@@ -118,7 +133,7 @@ class Domain:
         moves, faces = solve_stacked_qps(programs, guess)
         found, bounded = x + moves @ self.basis.T, self._bounded
         if len(bounded):
-            sides, lb, ub = faces[:, : len(bounded)], self.lb[bounded], self.ub[bounded]
+            sides, lb, ub = faces[:, : len(bounded)], self.lb[..., bounded], self.ub[..., bounded]
             inner = found[:, bounded].clip(lb, ub)
             found[:, bounded] = np.where(sides > 0, ub, np.where(sides < 0, lb, inner))
             found[np.isnan(moves).any(axis=1)] = np.nan
@@ -128,9 +143,9 @@ class Domain:
         if not len(self._rows):
             return x.clip(self.lb, self.ub)
         # Solve for the variables that are not free, which moves x onto the equalities.
-        is_equality, is_basic = self._lower == self._upper, self.lb < self.ub
+        is_equality, is_basic = self._lower == self._upper, self._is_loose.copy()
         is_basic[self.free] = False
-        on_rows, rows = np.where(self.lb < self.ub, x, self.lb), self._rows[is_equality]
+        on_rows, rows = np.where(self._is_loose, x, self.lb), self._rows[is_equality]
         misses = self._lower[is_equality] - on_rows @ rows.T
         on_rows[:, is_basic] += misses @ np.linalg.pinv(rows[:, is_basic]).T
         metric = self.basis.T @ self.basis
@@ -138,7 +153,7 @@ class Domain:
 
     def _each_nearest(self, x: Array) -> Array:
         found = np.full(x.shape, np.nan)
-        for k, point in enumerate(x):
+        for k, point in enumerate(x) if self.lb.ndim == 1 else ():  # The region lacks the boxes.
             with suppress(BackendError, InfeasibleError):  # The single solver will say why.
                 found[k] = self.region.project(point).x
         return found
@@ -154,10 +169,14 @@ class Domain:
         return (x + moves @ self.basis.T).clip(self.lb, self.ub)
 
 
-def _moves_along(equalities: Array, p: Polyhedron) -> tuple[Array, Array]:
+def _beside(bounds: Array, limits: Array) -> Array:
+    return np.concatenate([bounds, np.broadcast_to(limits, (*bounds.shape[:-1], len(limits)))], -1)
+
+
+def _moves_along(equalities: Array, is_loose: Array) -> tuple[Array, Array]:
     """Return the free variables, and for each a column that keeps the equalities as it moves."""
-    moving = (p.lb < p.ub).nonzero()[0]
+    moving = is_loose.nonzero()[0]
     rows = equalities[:, moving]
     rows = rows[rows.any(axis=1)]
     free, directions = null_space_basis(rows / np.abs(rows).max(axis=1, keepdims=True, initial=0.0))
-    return moving[free], np.eye(len(p.lb))[:, moving] @ directions.T
+    return moving[free], np.eye(len(is_loose))[:, moving] @ directions.T

@@ -6,13 +6,13 @@ It has none of the single solver's remedies, and gives up on a fit that would ne
 import numpy as np
 
 from lmsolve._batch.batch_objective import Objectives
-from lmsolve._batch.stacks import diagonals, dots, times
+from lmsolve._batch.stacks import diagonals, dots, solved, times
 from lmsolve._minimiser import trust_rules as rules
 from lmsolve._minimiser.saddles import moves_from_a_start
 from lmsolve._minimiser.trust_rules import LESS_CAUTION, LONGEST_STEP, MORE_CAUTION
 from lmsolve._status import Status
 from lmsolve._tolerances import LINEAR_MISS, NO_GAIN
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, TINY, Array
 
 _MOST_ITERATIONS = 100
 _MOST_DAMPINGS = 8  # Tries at a step that is short enough.
@@ -22,13 +22,17 @@ _FORESIGHT = (
 )
 _PROJECTED_ZERO = 1e-12  # Of the distance by which a start was projected.
 _SHORTEST_PROBE, _LONGEST_PROBE = 16 * EPS, 1e-6  # Of a variable's size, whatever its effect.
+_LONGER_PROBE = 30  # A probe that should have been so much longer is taken again.
+_WINDOW, _DRIFT = 6, 1e-6  # So many steps that gain this share of the cost are a drift.
+_FADED, _LEAP = 0.01, 1e8  # Of a column's greatest length, and times the parameter.
 _MODEL_ROUNDING = 8 * EPS  # Of the terms in the model.
 
 
 class Descents:
     """Each array has a row for each fit. `status` stays FAILED for one that is given up."""
 
-    def __init__(self, objectives: Objectives, starts: Array) -> None:
+    def __init__(self, objectives: Objectives, starts: Array, sizes: Array | None = None) -> None:
+        """`sizes` are the variables' own, where the starts are not the user's and may be tiny."""
         self.objectives, self.domain = objectives, objectives.domain
         count, n = len(starts), len(self.domain.free)
         self.x = self.domain.project(starts)
@@ -41,6 +45,8 @@ class Descents:
             axis=1, keepdims=True
         )
         self._first_sizes = np.where(is_zero, guess, np.abs(self.x))
+        if sizes is not None:
+            self._first_sizes = np.fmax(self._first_sizes, sizes)
         self.steps = np.sqrt(EPS) * self.sizes(np.arange(count))  # Of the differences.
         self.magnitude = np.zeros(count)  # Of the terms in the model, which its rounding follows.
         self._scale, self._radius = np.zeros((count, n)), np.zeros(count)
@@ -52,8 +58,8 @@ class Descents:
         self._ftol, self._xtol = ftol, xtol
         fits = self._linearise(np.isfinite(self.cost).nonzero()[0])
         self._first_trust(fits)
-        first_cost = self.cost.copy()
-        for _ in range(int(min(_MOST_ITERATIONS, max_nfev - 1))):
+        first_cost, earlier_cost = self.cost.copy(), self.cost.copy()
+        for iteration in range(int(min(_MOST_ITERATIONS, max_nfev - 1))):
             if not len(fits):
                 break
             trial, move = self._step(fits)
@@ -75,11 +81,70 @@ class Descents:
             self.values[moved] = values[is_taken]
             self._adapt_steps(moved := fits[is_open & is_taken])
             fits = np.union1d(self._linearise(moved), fits[is_open & ~is_taken])
-        has_stayed = (self.status > 0) & (self.cost > (1 - NO_GAIN) * first_cost)
+            if (iteration + 1) % _WINDOW == 0:
+                fits, earlier_cost = self._without_drifters(fits, earlier_cost), self.cost.copy()
+        self.has_descended = self.cost < (1 - NO_GAIN) * first_cost
+        unfinished = fits[self.has_descended[fits]]
+        self.status[unfinished[self.objectives.is_empty(unfinished, self.cost)]] = Status.BUDGET
+        has_stayed = (self.status > 0) & ~self.has_descended
         self._give_up_saddles(has_stayed.nonzero()[0])
-        if self.objectives.loss is not None:  # The covariance wants the loss's own curvature.
-            self._caution[:] = 0.0
-            self._linearise((self.status > 0).nonzero()[0])
+        if self.objectives.loss is not None or self.objectives.is_counts:
+            self._with_true_curvature((self.status >= 0).nonzero()[0])
+
+    def _with_true_curvature(self, fits: Array) -> None:
+        """The covariance wants the loss's own curvature, or Fisher's information."""
+        self._caution[:], self.objectives.is_fisher = 0.0, True
+        self._linearise(fits)
+
+    def linearised(self) -> tuple[Array, Array]:
+        """Return the covariance's Hessians, and the gradients, at the starts."""
+        self._with_true_curvature(fits := np.isfinite(self.cost).nonzero()[0])
+        if self.objectives.is_differenced:
+            first = self.steps[fits]
+            self._adapt_steps(fits)
+            self._linearise(fits[(self.steps[fits] > _LONGER_PROBE * first).any(axis=1)])
+        return self.hessian, self._gradient
+
+    def _without_drifters(self, fits: Array, earlier_cost: Array) -> Array:
+        """Fitted to noise alone, a parameter may drift to infinity while the cost stands still."""
+        gains = earlier_cost[fits] - self.cost[fits]
+        slow = fits[(gains > 0) & (gains <= _DRIFT * self.cost[fits])]
+        drifters = slow[self.objectives.is_empty(slow, self.cost)]
+        self.status[drifters] = Status.FTOL
+        return self._leap(np.setdiff1d(fits, drifters, assume_unique=True))
+
+    def _leap(self, fits: Array) -> Array:
+        """In noise alone, send a parameter to infinity at once if its best value is beyond that.
+
+        The model is then linear in its reciprocal, whose step passes zero if its own exceeds it.
+        """
+        norms = np.sqrt(diagonals(self.hessian)[fits])
+        is_faded = norms < _FADED * self._scale[fits]
+        chosen = is_faded.any(axis=1).nonzero()[0]
+        chosen = chosen[self.objectives.is_empty(fits[chosen], self.cost)]
+        rows, norms, free = fits[chosen], norms[chosen] + TINY, self.domain.free
+        if not len(rows):
+            return fits
+        scaled = self.hessian[rows] / norms[:, None] / norms[..., None] + _RIDGE * np.eye(len(free))
+        move = -solved(scaled, (self._gradient[rows] / norms)[..., None])[..., 0] / norms
+        x = self.x[rows]
+        growth = np.where(is_faded[chosen] & (x[:, free] != 0), move / x[:, free], 0.0)
+        most = growth.max(axis=1, keepdims=True)
+        move = np.where(growth == most, _LEAP * x[:, free], move / most)
+        is_beyond = most[:, 0] > 1
+        rows, x = rows[is_beyond], (x + move @ self.domain.basis.T)[is_beyond]
+        x = self.domain.part(rows).project(x)
+        values, cost = self.objectives.evaluate(rows, x)
+        is_lower = cost < self.cost[rows]
+        rows = rows[is_lower]
+        self.x[rows], self.values[rows], self.cost[rows] = (
+            x[is_lower],
+            values[is_lower],
+            cost[is_lower],
+        )
+        self._damping[rows], self._last_decrease[rows], self._radius[rows] = 0.0, 0.0, np.inf
+        self._adapt_steps(rows)
+        return np.union1d(np.setdiff1d(fits, rows, assume_unique=True), self._linearise(rows))
 
     def sizes(self, fits: Array) -> Array:
         """Return a large move in each free variable: one that changes some variable by its size."""
@@ -92,7 +157,9 @@ class Descents:
     def _give_up_saddles(self, fits: Array) -> None:
         """A start that is stationary may be a maximum, which the single solver can leave."""
         for move in moves_from_a_start(len(self.domain.free)) if len(fits) else ():
-            x = self.domain.project(self.x[fits] + move * self.sizes(fits) @ self.domain.basis.T)
+            x = self.domain.part(fits).project(
+                self.x[fits] + move * self.sizes(fits) @ self.domain.basis.T
+            )
             is_lower = self.objectives.evaluate(fits, x)[1] < (1 - NO_GAIN) * self.cost[fits]
             self.status[fits[is_lower]] = Status.FAILED
 
@@ -139,7 +206,7 @@ class Descents:
             rows = fits[left]
             x, hessian, scale = self.x[rows], self.hessian[rows], self._scale[rows]
             diagonals(hessian)[:] += (self._damping[rows, None] + _RIDGE) * scale**2
-            found, self._warm[rows] = self.domain.minimise(
+            found, self._warm[rows] = self.domain.part(rows).minimise(
                 x, hessian, self._gradient[rows], self._warm[rows]
             )
             trial[left], moves[left] = found, (found - x)[:, self.domain.free]

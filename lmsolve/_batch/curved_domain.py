@@ -12,7 +12,6 @@ from scipy.linalg import null_space
 
 from lmsolve._batch.batch_domain import Domain
 from lmsolve._batch.stacks import diagonals, dots, times
-from lmsolve._fitting.active_face import LEAST_OUTSIDE, OUTSIDE
 from lmsolve._geometry.block import Block
 from lmsolve._geometry.region import Region
 from lmsolve._regions.compile_region import compile_region
@@ -22,6 +21,7 @@ from lmsolve._sets.polyhedral import Linear
 from lmsolve._shapes.inward import chord_shares
 from lmsolve._shapes.shape import Shape
 from lmsolve._types import EPS, TINY, Array
+from lmsolve._uncertainty.active_face import LEAST_OUTSIDE, OUTSIDE
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-13  # Of the sizes of a point and its multiplier.
@@ -228,7 +228,12 @@ class CurvedDomain(Domain):
         return np.where(np.isnan(centres), x, centres)
 
 
-def domain_of(constraints: Any, n: int, box: tuple[Array, Array] | None = None) -> Domain | None:
+def domain_of(
+    constraints: Any,
+    n: int,
+    box: tuple[Array, Array] | None = None,
+    boxes: tuple[Array, Array] | None = None,
+) -> Domain | None:
     """Return None for a set that the vectorised methods cannot take, or that is a single point."""
     convex, smooth = split_sets(constraints)
     flat: list[Any] = []
@@ -240,9 +245,11 @@ def domain_of(constraints: Any, n: int, box: tuple[Array, Array] | None = None) 
         blocks.append(block)
         if (own := block.equalities(n)) is not None:
             flat.append(Linear(own[0].toarray(), own[1], own[1]))
-    if smooth or not (region := compile_region(flat, n, box)).is_polyhedral:
+    if smooth or (blocks and boxes):
         return None
-    domain = CurvedDomain(region, blocks) if blocks else Domain(region)
+    if not (region := compile_region(flat, n, box)).is_polyhedral:
+        return None
+    domain = CurvedDomain(region, blocks) if blocks else Domain(region, boxes)
     can_move = len(domain.free) and all(domain.basis[block.variables].any() for block in blocks)
     return domain if can_move else None
 

@@ -14,7 +14,8 @@ class Fits:
     """The fits of many series, as `fit_many` returns them. It prints as a summary.
 
     The arrays have the leading axes of `ydata`, and are Dask arrays if it was one. A series that
-    could not be fitted has NaN for its `params`, `stderr`, `covariance` and `cost`.
+    could not be fitted has NaN for its `params`, `stderr`, `covariance` and `cost`. One of noise
+    alone that has no minimum keeps its last values, with infinite errors and `Status.BUDGET`.
 
     Attributes
     ----------
@@ -26,9 +27,10 @@ class Fits:
     covariance : ndarray, shape (..., n, n)
         The covariance on the active face.
     cost : ndarray
-        Half the sum of the weighted squares, or of their robust losses.
+        Half the sum of the weighted squares, of their robust losses, or of the deviance.
     dof : ndarray of int
-        The number of points, less the number of free directions that the data determine.
+        The number of points, less the number of free directions that the data determine. With
+        `shared`, it is the joint fit's.
     status : ndarray of int
         The values of `Status`. It is `Status.FAILED` where the data or the model were at fault.
     success : ndarray of bool

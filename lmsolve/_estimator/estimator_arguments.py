@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lmsolve._checks import real_array
-from lmsolve._sets.base import flag
-from lmsolve._solve.arguments import one_of, robust_loss
+from lmsolve._checks import flag, one_of, real_array
+from lmsolve._solve.arguments import robust_loss
 from lmsolve._solve.method_options import choose_method
 from lmsolve._types import Array
 

@@ -14,6 +14,7 @@ _FRACTIONS = (1.0, 0.03, 0.001)  # Of a probe's full length.
 _STRAIGHT = 1e-3  # The share by which the set may bend a probe.
 _LEAKAGE = 1e-4  # The share of a seen direction's change that an unseen one has by its errors.
 _CURVE_ROUNDING = 1e3 * EPS
+_LEAST_DISPERSION = 1e-6  # Beside Poisson's own variance, where the mean is known exactly.
 
 
 def band_probes(
@@ -50,3 +51,17 @@ def curve_error(
     error = np.sqrt(np.tensordot(weights[is_seen] ** 2, changes[is_seen] ** 2, axes=1))
     noise = _LEAKAGE * changes[is_seen].max(initial=0.0) + _CURVE_ROUNDING * np.abs(values)
     return np.where(changes[~is_seen].max(axis=0, initial=0.0) > noise, np.inf, error)
+
+
+def count_band(means: Array, errors: Array, tails: float) -> tuple[Array, Array]:
+    """Return the counts between which a new one falls, but for the probability `tails`.
+
+    A Poisson count whose mean has a gamma distribution has a negative binomial one.
+    """
+    from scipy.stats import nbinom  # Kept out of `import lmsolve`.
+
+    with np.errstate(all="ignore"):
+        extra = np.fmax(errors**2 / means, _LEAST_DISPERSION)
+        ends = (nbinom.ppf(q, means / extra, 1 / (1 + extra)) for q in (tails / 2, 1 - tails / 2))
+        lower, upper = (np.where(means == 0, 0.0, end) for end in ends)
+    return np.where(errors == np.inf, 0.0, lower), np.where(errors == np.inf, np.inf, upper)

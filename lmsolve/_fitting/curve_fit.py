@@ -9,13 +9,15 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
 from lmsolve._fitting.confidence_band import band_probes
-from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
-from lmsolve._fitting.estimate import Estimate, estimate
-from lmsolve._fitting.fit_data import checked_data
+from lmsolve._fitting.estimate import Estimate, FitProblem, estimate
+from lmsolve._fitting.fit_data import checked_data, is_poisson
+from lmsolve._fitting.fit_record import Record
 from lmsolve._fitting.fit_result import Fit
 from lmsolve._fitting.parameters import parameter_names
 from lmsolve._fitting.quantities import in_unit_of_data
+from lmsolve._regions.compile_region import as_they_stand
 from lmsolve._solve.arguments import NO_BOUNDS
+from lmsolve._uncertainty.covariance import AT_BOUND, HELD, UNIDENTIFIED
 
 
 def curve_fit(
@@ -33,11 +35,13 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     constraints: Any = None,
+    noise: str = "normal",
+    sigma_x: Any = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit ``ydata = f(xdata, *params) + noise``, with constraints on the parameters.
 
-    The arguments but `constraints` are those of `scipy.optimize.curve_fit`. `f` and `jac` are
+    The arguments before `constraints` are those of `scipy.optimize.curve_fit`. `f` and `jac` are
     called only inside the set.
 
     Parameters
@@ -60,8 +64,8 @@ def curve_fit(
         Whether `sigma` is the true error. If not, it is scaled to match the residuals.
     check_finite : bool or None
         Whether NaN or infinity in the data is an error. By default it is, without a `nan_policy`.
-    bounds : (lb, ub), scipy.optimize.Bounds, or a (low, high) pair for each parameter
-        Equal bounds fix a parameter.
+    bounds : (lb, ub), scipy.optimize.Bounds, a (low, high) pair for each parameter, or dict
+        A dict gives such pairs by name, with None for no limit. Equal bounds fix a parameter.
     method : {"lm", "trf", "dogbox"} or None
         All run the same method, which takes any constraints. With "trf", `f` is not called on a
         bound that `p0` is not on.
@@ -73,6 +77,12 @@ def curve_fit(
         "omit" drops the points that have a NaN in `xdata` or `ydata`.
     constraints : set or list of sets
         As for `solve_constrained`, on the parameters in their order. `.on` takes their names too.
+    noise : {"normal", "poisson"}
+        With "poisson", `ydata` are counts and `f` gives their means. The fit is the likelihood's
+        maximum, and the covariance is the inverse of Fisher's information.
+    sigma_x : array_like or None
+        The standard deviations of `xdata`, with 0 for an exact entry. The fit is then an orthogonal
+        distance regression. Each value of `f` must depend on its own point alone.
     **kwargs
         Passed to `solve_constrained`, such as `loss` and `max_nfev`. The `maxfev`, `epsfcn`, `diag`
         and `col_deriv` of `leastsq` are translated, and its `factor` is ignored.
@@ -116,7 +126,8 @@ def curve_fit(
     (array([0.71, 0.29]), array([0.017, 0.017]))
     """
     f, jac, ydata, sigma = in_unit_of_data(f, jac, ydata, sigma)
-    data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
+    is_counts = is_poisson(noise, sigma, kwargs.get("loss"))
+    data = checked_data(xdata, ydata, sigma, check_finite, nan_policy, is_counts, sigma_x)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
     _warn(f, found, (AT_BOUND, HELD, UNIDENTIFIED))
     result, covariance = found.result, found.uncertainty.covariance(found.variance)
@@ -144,6 +155,8 @@ def fit(
     method: str | None = None,
     jac: Any = None,
     nan_policy: str | None = None,
+    noise: str = "normal",
+    sigma_x: Any = None,
     **kwargs: Any,
 ) -> Fit:
     """Fit a model as `curve_fit` does, and return a `Fit` with errors, intervals and a plot.
@@ -152,7 +165,7 @@ def fit(
     ----------
     f, xdata, ydata, p0, constraints, sigma, absolute_sigma, check_finite, bounds, method, jac
         As for `curve_fit`.
-    nan_policy, **kwargs
+    nan_policy, noise, sigma_x, **kwargs
         As for `curve_fit`.
 
     Returns
@@ -182,21 +195,22 @@ def fit(
     (array([1.007, 0.   ]), array([0.039,   nan]), ('', 'at bound'))
     """
     f, jac, ydata, sigma = in_unit_of_data(f, jac, ydata, sigma)
-    data = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
+    is_counts = is_poisson(noise, sigma, kwargs.get("loss"))
+    data = checked_data(xdata, ydata, sigma, check_finite, nan_policy, is_counts, sigma_x)
     found = estimate(f, data, p0, absolute_sigma, bounds, method, jac, constraints, kwargs)
     _warn(f, found, (UNIDENTIFIED,))
     x, box = found.result.x, found.region.polyhedron
     factor, unseen, flags = found.uncertainty
     with np.errstate(all="ignore"):
         probes, weights = band_probes(found.region, x, factor, unseen, found.steps)
-    return Fit(
+    fitted = Fit(
         names=parameter_names(f, len(x)),
         params=x.copy(),
         covariance=found.uncertainty.covariance(found.variance),
         flags=flags,
         dof=found.dof,
         noise_scale=found.variance**0.5,
-        absolute_sigma=bool(absolute_sigma),
+        absolute_sigma=bool(absolute_sigma) or is_counts,
         bounds=np.array([box.lb, box.ub]),
         model=f,
         xdata=data.x,
@@ -205,7 +219,17 @@ def fit(
         band_probes=probes,
         band_weights=weights,
         result=found.result,
+        x_fitted=found.x_fitted,
     )
+    fitted._record = Record(is_counts, data.sigma_x, _for_later(found.problem))
+    return fitted
+
+
+def _for_later(problem: FitProblem) -> FitProblem:
+    """Return a problem that no later change to the caller's constraints alters."""
+    if problem.constraints is None:
+        return problem
+    return problem._replace(constraints=as_they_stand(problem.constraints, len(problem.box[0])))
 
 
 def _warn(f: Callable[..., Any], found: Estimate, worrying: Collection[str]) -> None:

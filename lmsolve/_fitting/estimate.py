@@ -1,6 +1,5 @@
 """Run a fit from SciPy's arguments, and work out its uncertainty."""
 
-import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,26 +7,39 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from lmsolve._fitting.assessment import assess
-from lmsolve._fitting.covariance import Uncertainty
-from lmsolve._fitting.fit_data import Data, ResidualJacobian, Residuals
+from lmsolve._errors import TooFewPoints
+from lmsolve._fitting.fit_data import Data, Residuals
+from lmsolve._fitting.noise_models import NoiseResiduals, minimised, residuals_and_jacobian
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
-from lmsolve._fitting.sandwich import sandwich
-from lmsolve._fitting.small_fit import SmallFit, small_fit, suits_small_loop
+from lmsolve._fitting.small_fit import NOT_TRIED, SmallFit, small_fit, suits_small_loop
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense_system import cholesky
 from lmsolve._minimiser.small_model import SmallBox
-from lmsolve._residuals.losses import RobustLoss
+from lmsolve._residuals.residual_function import ResidualFunction
 from lmsolve._sets.names import with_positions
 from lmsolve._sets.polyhedral import Box, NonNegative
 from lmsolve._solve.arguments import positive_per_variable, relative_steps, robust_loss
 from lmsolve._solve.compile_constraints import compile_constraints
 from lmsolve._solve.method_options import bounds_for
 from lmsolve._solve.solve_constrained import solve_constrained
-from lmsolve._types import EPS, Array
+from lmsolve._types import EPS, Array, norm
+from lmsolve._uncertainty.assessment import assess, with_noise
+from lmsolve._uncertainty.covariance import Uncertainty
+
+
+class FitProblem(NamedTuple):
+    """All of a fit but its model and its start."""
+
+    data: Data
+    jac: Any
+    is_transposed: bool
+    box: tuple[Array, Array]
+    method: str
+    constraints: Any
+    settings: dict[str, Any]
 
 
 class Estimate(NamedTuple):
+    problem: FitProblem
     result: OptimizeResult
     region: Region
     jacobian: Array
@@ -35,6 +47,7 @@ class Estimate(NamedTuple):
     uncertainty: Uncertainty
     dof: int
     variance: float  # Of a weighted residual; inf if there is nothing to estimate it from.
+    x_fitted: Any
 
 
 def estimate(
@@ -60,53 +73,81 @@ def estimate(
         constraints = with_positions(constraints, parameter_names(f, n))
     is_short = 1 < data.y.size < n and method in (None, "lm")
     if is_short and constraints is None and np.isinf(box).all():
-        raise TypeError(
+        raise TooFewPoints(
             f"The number of func parameters={n} must not exceed the number of data "
             f"points={data.y.size}; add data or constraints."
         )
     settings = _solver_arguments(keywords, n)
-    if callable(jac):
-        jac = ResidualJacobian(jac, data, bool(keywords.get("col_deriv")))
-    residuals, jac = Residuals(f, data), "2-point" if jac is None else jac
-    small, inner_box = SmallFit(0, 0), bounds_for(method, constraints, box, start)
-    if _are_bounds(constraints) and suits_small_loop(method, jac, settings, data.y.size, n):
-        region = compile_constraints(constraints, start, inner_box)
+    problem = FitProblem(
+        data, jac, bool(keywords.get("col_deriv")), box, method or "lm", constraints, settings
+    )
+    residuals, slopes = residuals_and_jacobian(f, data, jac, problem.is_transposed)
+    small, inner_box = NOT_TRIED, bounds_for(method, constraints, box, start)
+    region = (
+        compile_constraints(constraints, start, inner_box) if _are_bounds(constraints) else None
+    )
+    if (
+        region is not None
+        and isinstance(residuals, Residuals)
+        and suits_small_loop(method, slopes, settings, data.y.size, n)
+    ):
         limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
-        small = small_fit(residuals, jac, start, limits, settings)
-    if (result := small.result) is None:
-        if small.nfev and settings.get("max_nfev"):
-            settings["max_nfev"] -= small.nfev
-        result = solve_constrained(
-            residuals, start, jac, box, method or "lm", constraints=constraints, **settings
-        )
-        result.nfev += small.nfev
-        result.njev += small.njev
-        if not result.success:
-            error = RuntimeError(f"Optimal parameters not found: {result.message}")
-            vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
-            raise error
-        region = compile_constraints(constraints, result.x, inner_box)
-    if small.assessment is None:
-        slopes, found, misfit = assess(residuals, jac, region, start, result, settings)
-        jacobian, steps = slopes.jacobian, slopes.steps
-    else:
-        (found, steps), jacobian, misfit = small.assessment, result.jac, math.sqrt(2 * result.cost)
-    dof = len(result.fun) - found.factor.shape[1]
-    variance = 1.0 if absolute_sigma else misfit**2 / dof if dof else np.inf
+        small = small_fit(residuals, slopes, start, limits, settings)
+    result = small.result or _by_main_loop(problem, residuals, slopes, start, small)
+    region = region or compile_constraints(constraints, result.x, inner_box)
     loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
-    if loss is not None and dof > 0:
-        found = _under_robust_loss(found, jacobian, result.fun, loss, dof, variance)
-    return Estimate(result, region, jacobian, steps, found, dof, float(variance))
+    x_fitted, ordinary = None, result
+    if isinstance(residuals, NoiseResiduals):
+        noisy = residuals
+        with np.errstate(all="ignore"):
+            residuals, ordinary = noisy.equivalent(result)
+        x_fitted = None if data.sigma_x is None else residuals.data.x
+        slopes = slopes if callable(slopes) else "3-point"
+        if noisy.empty_bins:
+            noisy.without_offset(result)
+    if small.assessment is None:
+        is_exact = callable(slopes) or slopes == "cs"
+        function = None if is_exact else ResidualFunction(residuals, False, None)
+        data_norm, diff_step = norm(residuals.data.weighted_y), settings.get("diff_step")
+        assessment = assess(function, data_norm, region, start, ordinary, loss, diff_step)
+    else:
+        assessment = small.assessment
+    found, dof, variance = with_noise(
+        assessment, result.fun, loss, absolute_sigma or data.is_counts
+    )
+    return Estimate(problem, result, region, *assessment[:2], found, dof, variance, x_fitted)
 
 
-def _under_robust_loss(
-    found: Uncertainty, jacobian: Array, f: Array, loss: RobustLoss, dof: int, variance: float
-) -> Uncertainty:
-    """`jacobian` has the rows that the loss weighs, as the solver reports it."""
-    along = jacobian / loss.scipy_row_weights(f)[:, None] @ found.factor
-    scatter = sandwich(along, np.eye(along.shape[1]), f, loss, np.array(dof))
-    root = cholesky(scatter / variance) if variance and scatter.size else None
-    return found if root is None else found._replace(factor=found.factor @ np.triu(root).T)
+def _by_main_loop(
+    problem: FitProblem,
+    residuals: Residuals | NoiseResiduals,
+    jac: Any,
+    start: Array,
+    tried: SmallFit,
+) -> OptimizeResult:
+    def solve(x: Array, max_nfev: Any) -> OptimizeResult:
+        settings = problem.settings | {"max_nfev": max_nfev}
+        return solve_constrained(
+            residuals,
+            x,
+            jac,
+            problem.box,
+            problem.method,
+            constraints=problem.constraints,
+            **settings,
+        )
+
+    budget = problem.settings.get("max_nfev")
+    result = minimised(
+        residuals, solve, start, budget - tried.nfev if budget and tried.nfev else budget
+    )
+    result.nfev += tried.nfev
+    result.njev += tried.njev
+    if not result.success:
+        error = RuntimeError(f"Optimal parameters not found: {result.message}")
+        vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
+        raise error
+    return result
 
 
 def _are_bounds(constraints: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, block_diag, cholesky, solve_triangular
 
-from lmsolve._checks import number_copy, real_array, require_finite
+from lmsolve._checks import number_copy, one_of, real_array, real_copy, require_finite
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._residuals.packing import Packing, packing_of
 from lmsolve._residuals.residual_function import Aliased, checked_jacobian
@@ -21,6 +21,8 @@ class Data(NamedTuple):
     # The lower Cholesky factor of the covariance of y, or its diagonal, or one number.
     spread: Array
     packing: Packing | None = None
+    is_counts: bool = False
+    sigma_x: Array | None = None  # Of the shape of x.
 
     def whitened(self, values: Array) -> Array:
         """Weigh a vector, or a matrix's rows, so that their errors are alike and independent."""
@@ -41,7 +43,15 @@ class Data(NamedTuple):
         return self.packing.unpacked(values) if self.packing and values.ndim else values
 
 
-def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> Data:
+def checked_data(
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    check_finite: Any,
+    nan_policy: Any,
+    is_counts: bool = False,
+    sigma_x: Any = None,
+) -> Data:
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function; use 'omit'.")
     if nan_policy not in (None, "raise", "omit"):
@@ -56,17 +66,68 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
         require_finite(_unmasked(y, mask), "ydata")
         if isinstance(x, np.ndarray):
             require_finite(_unmasked(np.asarray(x), mask), "xdata")
+    if is_counts:
+        require_counts(_unmasked(y, mask))
     sigma = np.array(1.0) if sigma is None else _errors(sigma, y)
+    if sigma_x is not None:
+        x = x if unit_of(x) is not None else real_copy(x, "xdata")
+        sigma_x = _errors_in_x(sigma_x, x, y, sigma)
     if nan_policy is not None and (kept := _without_nan(x, y, mask, nan_policy)) is not None:
         table = x if unit_of(x) is not None and hasattr(x, "shape") else np.asarray(x)
         x, y, mask = table[..., kept], y[kept], np.ma.nomask
         sigma = _part(sigma, np.tile(kept, 1 + np.iscomplexobj(y)))
+        sigma_x = None if sigma_x is None else sigma_x[..., kept]
     if mask is np.ma.nomask and y.dtype is FLOAT:
-        return Data(x, y, _spread(sigma))
+        return Data(x, y, _spread(sigma), None, is_counts, sigma_x)
     packing = packing_of(y, mask, "ydata")
     if packing.kept is not None:
         sigma = _part(sigma, np.tile(~mask.ravel(), 1 + packing.is_complex))
-    return Data(x, packing.vector(y), _spread(sigma), packing)
+    return Data(x, packing.vector(y), _spread(sigma), packing, is_counts, sigma_x)
+
+
+def is_poisson(noise: Any, sigma: Any, loss: Any) -> bool:
+    """Check `noise`, and what it cannot be combined with."""
+    one_of(noise, "noise", ("normal", "poisson"))
+    if noise == "poisson" and sigma is not None:
+        raise ValueError("With `noise='poisson'` the model gives the errors; leave out `sigma`.")
+    if noise == "poisson" and loss not in (None, "linear"):
+        raise ValueError(
+            "With `noise='poisson'` the cost is the likelihood's, so it takes no robust `loss`; "
+            "mask the outliers instead."
+        )
+    return bool(noise == "poisson")
+
+
+def require_counts(y: Array) -> None:
+    if np.iscomplexobj(y) or (y < 0).any():
+        raise ValueError(
+            "With `noise='poisson'`, `ydata` must be counts, and none negative or complex. Put a "
+            "background in the model rather than subtracting it."
+        )
+
+
+def _errors_in_x(given: Any, x: Any, y: Array, sigma: Array) -> Array:
+    if np.iscomplexobj(y) or sigma.ndim == 2:
+        raise ValueError(
+            "`sigma_x` needs real `ydata` with independent errors: give `sigma` as standard "
+            "deviations, and fit the parts of complex data as real ones."
+        )
+    deviations = real_copy(in_unit(given, unit_of(x), "`sigma_x`", "`xdata`"), "sigma_x")
+    if y.shape not in (np.shape(x)[-y.ndim :], np.shape(x)[: y.ndim]):
+        raise ValueError(
+            f"`sigma_x` needs an `xdata` whose last or first axes match `ydata`; their shapes are "
+            f"{np.shape(x)} and {y.shape}."
+        )
+    try:
+        deviations = np.broadcast_to(deviations, np.shape(x))
+    except ValueError:
+        raise ValueError(
+            f"`sigma_x` has shape {deviations.shape}, but must broadcast to `xdata`, of shape "
+            f"{np.shape(x)}."
+        ) from None
+    if ((deviations < 0) | np.isinf(deviations)).any():
+        raise ValueError("`sigma_x` must be finite and not negative; 0 marks an exact entry.")
+    return deviations
 
 
 def model_input(xdata: Any) -> Any:
@@ -150,6 +211,7 @@ class Residuals(Aliased):
     """The weighted ``f - y``. Unlike a closure, it can be sent to other processes."""
 
     aliases = "f", "p0"
+    skips_small_loop = True
 
     def __init__(self, f: Callable[..., Any], data: Data) -> None:
         self.f, self.data = f, data

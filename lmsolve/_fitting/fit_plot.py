@@ -23,7 +23,20 @@ def draw(fit: Any, axes: Any, band: str | None, level: float) -> Any:
     sigma: Any = (
         None if fit.sigma is None else fit.noise_scale * np.ma.filled(fit.sigma, 0.0).ravel()
     )
-    dots = {"fmt": "o", "markersize": 3, "color": "0.25", "elinewidth": 0.6, "ecolor": "0.6"}
+    is_counts, sigma_x, _ = fit._record
+    if is_counts:
+        sigma = np.sqrt(np.maximum(fitted, 0.0))
+    elif sigma is None and sigma_x is not None:
+        sigma = fit.noise_scale
+    across = fit.noise_scale * sigma_x if is_curve and sigma_x is not None else None
+    dots = {
+        "xerr": across,
+        "fmt": "o",
+        "markersize": 3,
+        "color": "0.25",
+        "elinewidth": 0.6,
+        "ecolor": "0.6",
+    }
     for part, color, suffix in _PARTS if np.iscomplexobj(y) else [(np.real, "C0", "")]:
         curve, *ends = part(rows)
         errors = part(sigma) if np.iscomplexobj(sigma) else sigma

@@ -1,6 +1,7 @@
 """`Fit`."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Real
@@ -8,19 +9,20 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
-from lmsolve._checks import number_copy, require_finite
+from lmsolve._checks import number_copy, one_of, require_finite
 from lmsolve._fitting import fit_plot, fit_summary
-from lmsolve._fitting.confidence_band import curve_error
+from lmsolve._fitting.confidence_band import count_band, curve_error
 from lmsolve._fitting.fit_data import model_input
+from lmsolve._fitting.fit_record import Record
+from lmsolve._fitting.profile import profile_intervals
 from lmsolve._linalg.matrices import as_dense
-from lmsolve._solve.arguments import one_of
 from lmsolve._status import Status
 from lmsolve._types import Array
 
 # Pickles of every earlier format must still open: convert them in `__setstate__`.
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -46,7 +48,8 @@ class Fit:
         The factor on `sigma` that matches the residuals, or 1 with `absolute_sigma`. Without
         `sigma`, it is the standard deviation of the noise.
     absolute_sigma : bool
-        Whether the noise was given. Intervals then use the normal distribution, not Student's t.
+        Whether the noise is known, as it is for counts. Intervals then use the normal distribution,
+        not Student's t.
     bounds : ndarray, shape (2, n)
         Lower and upper bounds that hold on the set.
     model, xdata, ydata, sigma
@@ -56,7 +59,10 @@ class Fit:
         The pairs of parameter vectors, all in the set, at which a band calls the model, and the
         weights of their differences.
     result : scipy.optimize.OptimizeResult
-        The result of `solve_constrained`, on the weighted residuals.
+        The result of `solve_constrained`, on the weighted residuals. For counts, its `cost` is half
+        the deviance.
+    x_fitted : ndarray or None
+        With `sigma_x`, the adjusted `xdata`.
 
     Examples
     --------
@@ -85,27 +91,47 @@ class Fit:
     band_probes: Array
     band_weights: Array
     result: OptimizeResult
+    x_fitted: Any = None
+    _record = Record()
 
     @property
     def stderr(self) -> Array:
         """The standard error of each parameter."""
         return np.sqrt(self.covariance.diagonal())
 
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95, *, method: str = "linear") -> Array:
         """Return a confidence interval for each parameter.
 
         Parameters
         ----------
         level : float
             The confidence, between 0 and 1.
+        method : {"linear", "profile"}
+            "linear" takes a multiple of `stderr`. "profile" finds where the cost, minimised over
+            the other parameters within the set, has risen by the level's quantile.
 
         Returns
         -------
         ndarray, shape (n, 2)
-            The ends, cut to `bounds`. They are NaN for a parameter that constraints hold still.
+            Linear ends are cut to `bounds`, and are NaN for a parameter that constraints hold
+            still. A profile ends with the set at the latest, and is infinite if nothing ends it.
+
+        Raises
+        ------
+        ValueError
+            For a profile, if the model or the constraints were lost in pickling.
         """
-        half = self._quantile(level) * self.stderr
-        return np.clip([self.params - half, self.params + half], *self.bounds).T
+        one_of(method, "method", ("linear", "profile"))
+        quantile = self._quantile(level)
+        if method == "linear":
+            half = quantile * self.stderr
+            return np.clip([self.params - half, self.params + half], *self.bounds).T
+        if self.model is None or (problem := self._record.opened()) is None:
+            raise ValueError(
+                "This Fit was stored without its model or its constraints, which a profile needs; "
+                "fit again."
+            )
+        return profile_intervals(self, problem, quantile)
 
     def predict(
         self, xdata: Any = None, *, band: str | None = None, level: float = 0.95, sigma: Any = None
@@ -117,7 +143,7 @@ class Fit:
         xdata : array_like, object or None
             Where to evaluate the model; by default at the data.
         band : {"confidence", "prediction"} or None
-            A band for the true curve, or for a new measurement.
+            A band for the true curve, or for a new measurement at an exact x.
         level : float
             The band's confidence, between 0 and 1.
         sigma : array_like or None
@@ -134,6 +160,11 @@ class Fit:
         values = curve(self.params)
         if band is None:
             return values
+        if band == "prediction" and self._record.is_counts:
+            if sigma is not None:
+                raise ValueError("The model gives the errors of new counts; leave out `sigma`.")
+            error = curve_error(curve, values, self.band_probes, self.band_weights)
+            return values, *count_band(values, error, 2 * float(ndtr(-self._quantile(level))))
         noise = self._deviations(sigma, xdata is None, values.shape) if band == "prediction" else 0
         stretch = self._quantile(level) * self.noise_scale
 
@@ -178,6 +209,14 @@ class Fit:
     def _repr_html_(self) -> str:
         return fit_summary.as_html(self, 0.95)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        """Unlike a pickle, a copy can keep any function."""
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            {k: v if k == "_record" else deepcopy(v, memo) for k, v in vars(self).items()}
+        )
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         result = {
             **self.result,
@@ -185,13 +224,15 @@ class Fit:
             "jac": as_dense(self.result.jac),
         }
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return state | {"format": _FORMAT, "result": result}
+        return state | {"format": _FORMAT, "result": result, "record": self._record.stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _FORMAT:
             raise ValueError(
                 "This Fit was saved by a later release of lmsolve; upgrade to open it."
             )
+        state = {"x_fitted": None, "record": {}} | state  # Format 1 has neither.
+        self._record = Record(**state["record"])
         for field in fields(self):
             setattr(self, field.name, state[field.name])
         self.result = OptimizeResult(state["result"], status=Status(state["result"]["status"]))

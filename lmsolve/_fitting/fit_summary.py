@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lmsolve._fitting.covariance import AT_BOUND, HELD, UNIDENTIFIED
+from lmsolve._uncertainty.covariance import AT_BOUND, HELD, UNIDENTIFIED
 
 
 def as_text(fit: Any, level: float) -> str:
@@ -31,10 +31,17 @@ def as_html(fit: Any, level: float) -> str:
 
 
 def _title(fit: Any) -> str:
-    if fit.absolute_sigma:
+    is_counts, sigma_x, _ = fit._record
+    if is_counts:
+        noise = f"deviance {2 * fit.result.cost:.4g}"
+    elif fit.absolute_sigma:
         noise = f"chi-square {2 * fit.result.cost:.4g}"
+    elif fit.sigma is None and sigma_x is None:
+        noise = f"noise {fit.noise_scale:.3g}"
     else:
-        noise = f"{'noise' if fit.sigma is None else 'sigma scaled by'} {fit.noise_scale:.3g}"
+        noise = f"sigma scaled by {fit.noise_scale:.3g}"
+    kind = "Poisson" if is_counts else "normal"
+    noise += f" ({kind})" if sigma_x is None else f" ({kind}, with errors in x)"
     name = getattr(fit.model, "__name__", "a model")
     return f"Fit of {name} to {len(fit.result.fun)} points: {fit.dof} degrees of freedom, {noise}"
 

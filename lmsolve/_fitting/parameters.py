@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lmsolve._checks import real_vector
+from lmsolve._checks import real_array, real_vector
+from lmsolve._errors import InfeasibleError
 from lmsolve._sets.names import positions_of
 from lmsolve._solve.arguments import bounds_arrays, first_guess
 from lmsolve._types import Array
@@ -16,13 +17,41 @@ def start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array
     """Return the start, and the lower and upper bounds. `p0` may be None, or a dict by name."""
     if not (p0 is None or isinstance(p0, Mapping)):
         start = first_guess(p0, "p0").ravel()
-        return start, *bounds_arrays(bounds, len(start), "p0")
+        return start, *_bounds(f, bounds, len(start))
     names = parameter_names(f, None) if p0 is None else names_to_fit(f, p0)
-    lb, ub = bounds_arrays(bounds, len(names), "p0")
+    lb, ub = _bounds(f, bounds, len(names))
     start = default_start(lb, ub)
     if p0:
         start[positions_of(p0, names, "`p0`")] = real_vector(list(p0.values()), "p0")
     return start, lb, ub
+
+
+def _bounds(f: Callable[..., Any], bounds: Any, n: int) -> tuple[Array, Array]:
+    if isinstance(bounds, Mapping):
+        lower, upper = named_limits(bounds, parameter_names(f, n))
+        if any(map(np.ndim, lower + upper)):
+            raise ValueError("Each limit in `bounds` must be a number or None, not an array.")
+        bounds = (
+            real_array(lower, "bounds", allow_inf=True),
+            real_array(upper, "bounds", allow_inf=True),
+        )
+    return bounds_arrays(bounds, n, "p0")
+
+
+def named_limits(bounds: Mapping[str, Any], names: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
+    """Return the lower and the upper limit of each parameter, from a dict of pairs."""
+    lower, upper = [-np.inf] * len(names), [np.inf] * len(names)
+    for j, pair in zip(positions_of(bounds, names, "`bounds`"), bounds.values(), strict=True):
+        if not (np.iterable(pair) and len(list(pair)) == 2):
+            raise ValueError(
+                f"`bounds[{names[j]!r}]` must be a pair (low, high), with None for no limit, not "
+                f"{pair!r}."
+            )
+        low, high = pair
+        lower[j], upper[j] = -np.inf if low is None else low, np.inf if high is None else high
+        if np.isscalar(low) and np.isscalar(high) and lower[j] > upper[j]:
+            raise InfeasibleError(f"`bounds` leave no value for {names[j]!r}: {low!s} > {high!s}.")
+    return lower, upper
 
 
 def default_start(lb: Array, ub: Array) -> Array:

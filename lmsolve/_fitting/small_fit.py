@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 from scipy.optimize import OptimizeResult
 
-from lmsolve._fitting.covariance import AT_BOUND, NOTICED, Uncertainty
 from lmsolve._fitting.fit_data import Residuals
-from lmsolve._fitting.refined_jacobian import first_steps
 from lmsolve._minimiser.run import record_of
 from lmsolve._minimiser.small_loop import (
     MOST_CALLS,
@@ -27,6 +25,9 @@ from lmsolve._solve.method_options import DEFAULT_METHODS
 from lmsolve._status import Status
 from lmsolve._tolerances import COVARIANCE_ERROR, TIGHT_FTOL
 from lmsolve._types import EPS, Array, inner, norm, sizes_or_one
+from lmsolve._uncertainty.assessment import Assessment
+from lmsolve._uncertainty.covariance import AT_BOUND, NOTICED, Uncertainty
+from lmsolve._uncertainty.refined_jacobian import first_steps
 
 _AMPLE_BUDGET = 10 * MOST_CALLS  # A failed attempt takes little of it from the main loop.
 _ROOT_EPS = math.sqrt(EPS)
@@ -39,8 +40,10 @@ class SmallFit(NamedTuple):
     nfev: int
     njev: int
     result: OptimizeResult | None = None  # None if the main loop is needed.
-    # The uncertainty, and steps for a band's probes; None if they need a better Jacobian.
-    assessment: tuple[Uncertainty, Array] | None = None
+    assessment: Assessment | None = None  # None if it needs a better Jacobian.
+
+
+NOT_TRIED = SmallFit(0, 0)
 
 
 def suits_small_loop(method: Any, jac: Any, settings: dict[str, Any], m: int, n: int) -> bool:
@@ -64,8 +67,8 @@ def small_fit(
 ) -> SmallFit:
     """If the loop gives up, the main one starts afresh, since this checks nothing on the way."""
     if not (box.surrounds(start) or (box.has_interior and (box.clip(start) == start).all())):
-        return SmallFit(0, 0)
-    problem, ftol = _FitProblem(residuals, jac, start, box), settings.get("ftol", FTOL)
+        return NOT_TRIED
+    problem, ftol = _SmallProblem(residuals, jac, start, box), settings.get("ftol", FTOL)
     try:
         with np.errstate(all="ignore"):
             found = small_minimum(problem, start, *problem.first(start), box, ftol)
@@ -87,12 +90,13 @@ def small_fit(
         inverse = np.triu(dtrtri(model.factor)[0])[:, ~model.is_held]
         flags = tuple(AT_BOUND if is_held else "" for is_held in model.is_held)
     steps = first_steps(norms, magnitude, np.maximum(np.abs(found.x), sizes_or_one(start)), EPS)
+    uncertainty, misfit = Uncertainty(inverse, inverse[:, :0], flags), math.sqrt(2 * found.cost)
     return SmallFit(
-        problem.nfev, problem.njev, result, (Uncertainty(inverse, inverse[:, :0], flags), steps)
+        problem.nfev, problem.njev, result, Assessment(result.jac, steps, uncertainty, misfit)
     )
 
 
-class _FitProblem:
+class _SmallProblem:
     """Make it before changing `numpy.errstate`, so that the user's code keeps its own settings."""
 
     def __init__(self, residuals: Residuals, jac: Any, start: Array, box: SmallBox) -> None:
@@ -151,7 +155,7 @@ def _is_beside_a_bound(box: SmallBox, found: Minimum, margins: Array) -> bool:
     return bool(np.count_nonzero(is_near if is_held is None else is_near & ~is_held))
 
 
-def _result(problem: _FitProblem, found: Minimum, ftol: float) -> OptimizeResult:
+def _result(problem: _SmallProblem, found: Minimum, ftol: float) -> OptimizeResult:
     x, gradient, box = found.x, found.columns.dot(found.f), problem.box
     active, unbalanced = np.zeros(len(x), dtype=int), gradient
     if not box.surrounds(x):

@@ -27,7 +27,7 @@ def small_solve(run: Run) -> Ending | None:
     is_dense = isinstance(here.jacobian, np.ndarray) and objective.function.precision == EPS
     if not (is_plain and is_dense and (box := SmallBox(p.lb, p.ub)).has_interior):
         return None
-    if objective.function.is_curve_fit:  # A fit enters by `small_fit`, or starts afresh here.
+    if objective.function.skips_small_loop:  # A fit enters by `small_fit`, or starts afresh here.
         return None
     route, run.step_route = run.step_route, "small fit, Cholesky"
     try:

@@ -66,8 +66,12 @@ def compile_region(
     return ConditionalGradientRegion(region, maxiter)
 
 
+def as_they_stand(constraints: Any, n: int) -> list[Any] | None:
+    """Return the sets, such that no later change to a cvxpy parameter alters them."""
+    return [as_it_stands(each, n) for each in as_sets(constraints, allow_nonlinear=True)] or None
+
+
 def as_it_stands(declared: ConvexSet, n: int) -> ConvexSet:
-    """Return a set that no later change to a cvxpy parameter alters."""
     if not isinstance(declared, Convex):
         return declared
     from lmsolve._cvxpy.statement import read_statement

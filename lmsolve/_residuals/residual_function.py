@@ -35,6 +35,7 @@ class Aliased:
     """Residuals that the package states for a user, who knows `fun` and `x0` by other names."""
 
     aliases: tuple[str, str]
+    skips_small_loop = False  # Whether it has a way of its own into that loop.
 
 
 class ResidualFunction:
@@ -47,7 +48,7 @@ class ResidualFunction:
     ) -> None:
         self._fun, self._call = fun, in_callers_context(fun)
         self._returns_jacobian = returns_jacobian
-        self.is_curve_fit = isinstance(fun, Aliased)
+        self.skips_small_loop = isinstance(fun, Aliased) and fun.skips_small_loop
         self.name, self.start_name = fun.aliases if isinstance(fun, Aliased) else (name, "x0")
         self._map = None if parallel_map is None else in_callers_context(_listed(parallel_map))
         self.is_parallel = parallel_map is not None

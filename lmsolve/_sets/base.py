@@ -110,12 +110,6 @@ def finite_number(value: Any, name: str) -> float:
     return number
 
 
-def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def _hashable(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.kind, (value + 0).tobytes()  # Adding 0 turns -0.0 to 0.0.

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from lmsolve._checks import real_array
+from lmsolve._checks import flag, real_array
 from lmsolve._errors import InfeasibleError
-from lmsolve._sets.base import ConvexSet, finite_number, flag, frozen_values
+from lmsolve._sets.base import ConvexSet, finite_number, frozen_values
 from lmsolve._types import Array, Matrix
 
 

@@ -1,7 +1,6 @@
 """Check the arguments of `solve_constrained`, one kind a function."""
 
 import math
-import numbers
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, OptimizeWarning
 
-from lmsolve._checks import real_array, warn
+from lmsolve._checks import one_of, real_array, warn
 from lmsolve._errors import InfeasibleError
 from lmsolve._minimiser.run import StoppingCriteria
 from lmsolve._residuals.losses import ROBUST_LOSSES, RobustLoss
@@ -26,12 +25,6 @@ _NOT_PAIRS = (
 _LSMR_OPTIONS = ("atol", "btol", "conlim", "damp", "maxiter", "regularize", "show", "x0")
 # The default budget: SciPy's for each variable, with room for the remedies of a small hard problem.
 _LEAST_CALLS, _CALLS_PER_VARIABLE, _MOST_CALLS = 2000, 100, 12_000
-
-
-def one_of(value: Any, name: str, choices: Collection[Any], also: str = "") -> None:
-    if not (isinstance(value, str | numbers.Number | np.bool_ | None) and value in choices):
-        listed = ", ".join(map(repr, choices))
-        raise ValueError(f"`{name}` must be one of {listed}{also}, not {value!r}.")
 
 
 def known_keys(given: Any, name: str, keys: Collection[str]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from lmsolve._checks import flag, one_of
 from lmsolve._minimiser.ilmm import Settings, inexact_levenberg_marquardt
 from lmsolve._minimiser.ilmm_step import LINEAR_SOLVERS
 from lmsolve._minimiser.levenberg_marquardt import levenberg_marquardt
@@ -13,15 +14,14 @@ from lmsolve._minimiser.run import Ending, Run
 from lmsolve._regions.compile_region import BACKENDS, compile_region
 from lmsolve._residuals.open_bounds import strictly_inside
 from lmsolve._residuals.residual_function import in_callers_context
-from lmsolve._sets.base import flag
 from lmsolve._sets.normalise import as_sets
 from lmsolve._sets.polyhedral import Box, NonNegative
-from lmsolve._solve.arguments import known_keys, one_of
+from lmsolve._solve.arguments import known_keys
 from lmsolve._types import Array
 
-# The paper gives `maxiter`, `theta`, the tolerance and the cap, but neither `eta` nor `sigma`.
 DEFAULT_METHODS = ("lm", "trf", "dogbox")
 PAPERS_METHODS = ("ilmm-ip", "ilmm-ep")
+# The paper gives `maxiter`, `theta`, the tolerance and the cap, but neither `eta` nor `sigma`.
 _PAPERS_OPTIONS = {
     "maxiter": 100,
     "eta": 1.0,
@@ -32,6 +32,7 @@ _PAPERS_OPTIONS = {
     "projection_maxiter": None,
     "starts": None,
     "multipliers": False,
+    "covariance": False,
 }
 _PAPERS_FATOL = 1e-6
 _PAPERS_CONDG_MAXITER = 100
@@ -46,6 +47,7 @@ class ChosenMethod(NamedTuple):
     needs_convexity: bool = False
     starts: int | None = None
     multipliers: bool = False
+    covariance: Any = False
 
 
 def bounds_for(
@@ -67,12 +69,16 @@ def choose_method(method: Any, options: Any, x_scale: Array | None) -> ChosenMet
         given = known_keys(options, "options", _PAPERS_OPTIONS)
         chosen = _papers_method(_PAPERS_OPTIONS | given, is_exact=method == "ilmm-ep")
     else:
-        given = known_keys(options, "options", ("maxiter", "starts", "multipliers"))
+        given = known_keys(options, "options", ("maxiter", "starts", "multipliers", "covariance"))
         chosen = ChosenMethod(partial(levenberg_marquardt, x_scale=x_scale), given.get("maxiter"))
     if not given:
         return chosen
     multipliers = flag(given.get("multipliers", False), 'options["multipliers"]')
-    return chosen._replace(starts=_positive_count(given, "starts"), multipliers=multipliers)
+    return chosen._replace(
+        starts=_positive_count(given, "starts"),
+        multipliers=multipliers,
+        covariance=given.get("covariance"),
+    )
 
 
 def _positive_count(options: dict[str, Any], key: str) -> int | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from lmsolve._checks import one_of
 from lmsolve._geometry.region import Region
 from lmsolve._minimiser.run import Run, StoppingCriteria
 from lmsolve._residuals.objective import Objective
@@ -39,11 +40,11 @@ class Setup:
         if not callable(fun):
             raise TypeError(f"`{name}` must be a function of x, not {fun!r}.")
         if not (callable(jac) or jac is True):
-            arguments.one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
+            one_of(jac, "jac", ("2-point", "3-point", "cs"), ", True, or a function")
         shape = (shape,) if isinstance(shape, int) else shape
         if diff_step is not None:
             diff_step = arguments.relative_steps(diff_step, shape)
-        arguments.one_of(verbose, "verbose", (0, 1, 2))
+        one_of(verbose, "verbose", (0, 1, 2))
         self.observers: list[Callable[[Run], None]] = [report.print_row] if verbose == 2 else []
         if callback is not None:
             self.observers.append(report.callback_observer(callback, shape))
@@ -56,7 +57,8 @@ class Setup:
         self._map = parallel_map(workers)
         self.function = ResidualFunction(fun, jac is True, self._map, name)
         self._jac = in_callers_context(jac) if callable(jac) else jac
-        self._diff_step, self._sparsity, self._verbose = diff_step, jac_sparsity, verbose
+        self.diff_step, self._sparsity, self._verbose = diff_step, jac_sparsity, verbose
+        self.is_differenced = isinstance(jac, str) and jac != "cs"
         self._first_cost: float | None = None
 
     def __enter__(self) -> None:
@@ -74,7 +76,7 @@ class Setup:
         if callable(self._jac):
             objective.derivative = self._given_jacobian
         elif self._jac is not True:
-            set_up_differences(objective, region, point, self._jac, self._diff_step, self._sparsity)
+            set_up_differences(objective, region, point, self._jac, self.diff_step, self._sparsity)
         first = first_iterate.first_iterate(objective, region, point)
         run = Run(objective, region, limits, first, self.observers)
         if self._first_cost is None:  # Of the first of several starts.

@@ -21,6 +21,7 @@ from lmsolve._solve.method_options import bounds_for, choose_method
 from lmsolve._solve.multipliers import multipliers
 from lmsolve._solve.multistart import best_of_starts
 from lmsolve._solve.reshaping import flat_constraints, reshape_result
+from lmsolve._solve.result_covariance import covariance_of, wanted_variables
 from lmsolve._solve.setup import Setup
 from lmsolve._status import Status
 from lmsolve._types import Array
@@ -124,10 +125,10 @@ def solve_constrained(
     fatol : float or None
         Makes the call an equation, which succeeds only if ``norm(fun(x)) <= fatol``.
     options : dict or None
-        `maxiter`; `multipliers`, True to have them in the result; and `starts`, a number of points
-        to solve from, `x0` and others spread over the set, each with the whole budget. For
-        "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`, `theta`, `linear_solver`, `projection` and
-        `projection_maxiter`.
+        `maxiter`; `multipliers`, True to have them in the result; `covariance`, True or a list of
+        flat indices; and `starts`, a number of points to solve from, `x0` and others spread over
+        the set, each with the whole budget. For "ilmm-ip" and "ilmm-ep" also `eta`, `sigma`,
+        `theta`, `linear_solver`, `projection` and `projection_maxiter`.
 
     Returns
     -------
@@ -140,7 +141,8 @@ def solve_constrained(
         distinct minima, best first, each a dict of `x`, `cost` and `count`. `multipliers` has an
         entry for each item of `constraints` and a last one for `bounds`: for each row, minus the
         slope of the least cost in its active limit, or NaN where differences inside the set cannot
-        tell it. A set that is not stated as rows gets None.
+        tell it. A set that is not stated as rows gets None. `covariance` is as in `Fit`, for the
+        variables that were asked for, with the noise taken from the residuals; NaN without success.
 
     Raises
     ------
@@ -175,6 +177,7 @@ def solve_constrained(
         constraints = flat_constraints(constraints, shape)
     robust_loss = arguments.robust_loss(loss, f_scale)
     arguments.solver_hints(tr_solver, tr_options)
+    wanted = wanted_variables(chosen.covariance, n)
 
     def solve_from(x: Array) -> OptimizeResult:
         x, is_outside = feasible_start(region, x)
@@ -191,6 +194,8 @@ def solve_constrained(
             region = compile_constraints(constraints, x, bounds_for(method, constraints, box, x))
         with setup, np.errstate(all="ignore"):  # Trial steps may overflow, and are then refused.
             result = best_of_starts(solve_from, x, region, chosen.starts)
+            if wanted is not None:
+                result.covariance = covariance_of(result, wanted, setup, region, x, robust_loss)
     except BackendError as error:
         raise RuntimeError(f"The solve cannot start. {error} {_RESTATE}") from None
     reshape_result(result, shape)

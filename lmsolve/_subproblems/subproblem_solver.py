@@ -65,7 +65,7 @@ class Structure:
 
 
 class SubproblemSolver(ABC):
-    """One way to solve subproblems on one set. It keeps warm starts from one subproblem to the next."""
+    """One way to solve subproblems on one set. It keeps warm starts from each to the next."""
 
     route: str  # As the result's `route` shows it.
     needs_factors = True  # If so, it is given `system.direct`, which has `hessian` and `parts`.

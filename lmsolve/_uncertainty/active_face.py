@@ -12,9 +12,9 @@ from scipy.linalg import null_space, qr
 
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.matrices import as_dense
+from lmsolve._linalg.matrices import as_dense, require_dense
 from lmsolve._tolerances import TOUCHING
-from lmsolve._types import Array
+from lmsolve._types import TINY, Array
 
 _ROW_ROUNDING = 1e-11  # Of the terms of a constraint.
 _CURVED_TILT = 1e-8  # The error of a normal from projections.
@@ -26,6 +26,7 @@ _LEAST_NORMAL = 0.1  # A shorter sum of normals has mostly cancelled, and is not
 _STEP = 0.01  # Of the differences of the projection.
 _FLAT_ZERO, _CURVED_ZERO = 1e-13, 1e-5  # A shorter row of an orthonormal basis is only its error.
 _BALANCING_ROUNDS = 20
+_POWER_STEPS = 3  # Each leaves only the share `OUTSIDE` of what lies along the face.
 
 
 class ActiveFace(NamedTuple):
@@ -39,7 +40,7 @@ def active_face(region: Region, x: Array, resolution: Array) -> ActiveFace:
     least_tilt, region = region.normal_error, region.tangent(x)
     n, rows = len(x), _active_rows(region.polyhedron, x, resolution)
     directions, tilt, normals = [], [], []
-    for block, is_curved in _blocks(region, rows):
+    for block, is_curved in linked_blocks(region, rows):
         if is_curved:
             length = max(OUTSIDE * resolution[block].min(), LEAST_OUTSIDE * np.abs(x[block]).max())
             along, across = _curved_face(region, x, block, length)
@@ -69,16 +70,21 @@ def _widened(rows: Array, block: Array, n: int) -> Array:
     return wide
 
 
-def _active_rows(p: Polyhedron, x: Array, resolution: Array) -> Array:
-    gaps = np.minimum(x - p.lb, p.ub - x)
-    at_bound = gaps <= TOUCHING * np.minimum(resolution, p.ub - p.lb)
-    rows = as_dense(p.rows)
-    noticed = np.where(rows != 0, np.abs(rows) * resolution, np.inf).min(axis=1)
+def touching(p: Polyhedron, x: Array, resolution: Array) -> tuple[Array, Array]:
+    """Return which variables are on a bound, and which rows are active."""
+    at_bound = np.minimum(x - p.lb, p.ub - x) <= TOUCHING * np.minimum(resolution, p.ub - p.lb)
+    (row, column, value), noticed = p.entries, np.full(len(p.lower), np.inf)
+    np.minimum.at(noticed, row, np.abs(value) * resolution[column])
     is_active = -p.excess(x) <= _ROW_ROUNDING * (p.abs_rows @ np.abs(x)) + TOUCHING * noticed
-    return np.vstack([np.eye(len(x))[at_bound], rows[is_active | p.is_equality]])
+    return at_bound, is_active | p.is_equality
 
 
-def _blocks(region: Region, active_rows: Array) -> Iterator[tuple[Array, bool]]:
+def _active_rows(p: Polyhedron, x: Array, resolution: Array) -> Array:
+    at_bound, is_active = touching(p, x, resolution)
+    return np.vstack([np.eye(len(x))[at_bound], as_dense(p.rows)[is_active]])
+
+
+def linked_blocks(region: Region, active_rows: Array) -> Iterator[tuple[Array, bool]]:
     """Yield the variables of each block, and whether it takes more than rows to describe it."""
     n = active_rows.shape[1]
     if region.is_polyhedral:
@@ -143,3 +149,26 @@ def _curved_face(region: Region, x: Array, block: Array, length: float) -> tuple
     along = vectors[:, values > 0.5]
     along[np.linalg.norm(along, axis=1) < _CURVED_ZERO] = 0.0
     return along, vectors[:, values <= 0.5].T
+
+
+def sampled_normals(
+    region: Region, x: Array, gradient: Array, is_free: Array, length: float
+) -> Array:
+    """Return rows that span the normals of a curved face in many variables, by a few projections.
+
+    Just outside the face, what the projection takes from a random move is a normal.
+    """
+    random, normals = np.random.default_rng(0), np.empty((0, len(x)))
+    outside = x - length * gradient / (np.linalg.norm(gradient) + TINY)
+    while True:
+        v = random.standard_normal(len(x))
+        for _ in range(_POWER_STEPS):
+            v = is_free * (v - normals.T @ (normals @ v))
+            v /= np.linalg.norm(v) + TINY
+            ahead, behind = (region.project(outside + h * length * v).x for h in (_STEP, -_STEP))
+            v -= (ahead - behind) / (2 * _STEP * length)
+        v = is_free * (v - normals.T @ (normals @ v))
+        if not (size := np.linalg.norm(v)) > 0.5:
+            return normals
+        require_dense((len(normals) + 1, len(x)), 2)
+        normals = np.vstack([normals, v / size])

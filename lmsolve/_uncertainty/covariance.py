@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space, svd
 
-from lmsolve._fitting.active_face import ActiveFace, active_face, aligned
-from lmsolve._fitting.refined_jacobian import Slopes
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._types import EPS, TINY, Array
+from lmsolve._uncertainty.active_face import ActiveFace, active_face, aligned
+from lmsolve._uncertainty.refined_jacobian import Slopes
 
 FIXED, AT_BOUND, HELD, UNIDENTIFIED = "fixed", "at bound", "held", "unidentified"
 
 _SIGNAL_TO_NOISE = 5.0
 _IDLE = 1e-4  # A constraint is idle if its force is a smaller share than this of the residuals.
 _STENCIL_TILT = 1e-9  # The error in the direction of a probe, and so the finest rank test on them.
-_AT_BOUND = 1e-3  # Of a parameter's reach.
+_AT_BOUND = 1e-3  # Of a parameter's resolution.
 _ACROSS_HULL = 1e-5  # An equality's normal has no more than this share along the set.
 _FORCE_ROUNDING = 1e-8  # Of the model's terms: the error of a gradient by differences.
 LEAST_MISFIT = 0.25 * EPS  # Of the data: no fit beats their rounding.
@@ -35,13 +35,18 @@ class Uncertainty(NamedTuple):
         flags = np.array(self.flags)
         is_unknown = flags == UNIDENTIFIED
         is_held = (flags != "") & ~is_unknown
-        if variance == np.inf:
-            is_unknown, variance = ~is_held, 0.0
-        covariance = variance * (self.factor @ self.factor.T)
-        covariance[is_unknown] = covariance[:, is_unknown] = np.inf
-        covariance[is_held] = covariance[:, is_held] = 0.0
-        covariance[is_held, is_held] = np.nan
-        return covariance
+        return marked(self.factor @ self.factor.T, variance, is_unknown, is_held)
+
+
+def marked(inverse: Array, variance: float, is_unknown: Array, is_held: Array) -> Array:
+    """Return the covariance, or a stack of them, with inf for what is unknown and NaN if held."""
+    if variance == np.inf:
+        is_unknown, variance = ~is_held, 0.0
+    covariance = variance * inverse
+    covariance[is_unknown[..., None] | is_unknown[..., None, :]] = np.inf
+    covariance[is_held[..., None] | is_held[..., None, :]] = 0.0
+    np.einsum("...ii->...i", covariance)[is_held] = np.nan
+    return covariance
 
 
 def uncertainty(

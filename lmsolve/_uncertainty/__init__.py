@@ -1,0 +1,1 @@
+"""The covariance of an answer, on its active face."""
