@@ -120,7 +120,7 @@ class Descents:
         """
         norms = np.sqrt(diagonals(self.hessian)[fits])
         is_faded = norms < _FADED * self._scale[fits]
-        chosen = is_faded.any(axis=1).nonzero()[0]
+        chosen = np.flatnonzero(is_faded.any(axis=1))
         chosen = chosen[self.objectives.is_empty(fits[chosen], self.cost)]
         rows, norms, free = fits[chosen], norms[chosen] + TINY, self.domain.free
         if not len(rows):

@@ -7,7 +7,7 @@ import numpy as np
 
 from lmsolve._batch.batch_domain import Domain
 from lmsolve._batch.batch_model import BatchModel
-from lmsolve._batch.empty_series import holds_noise_alone
+from lmsolve._batch.empty_series import holds_noise_alone, typical_variance
 from lmsolve._batch.stacks import dots, outers
 from lmsolve._fitting import counts
 from lmsolve._residuals.losses import RobustLoss
@@ -86,7 +86,8 @@ class Objectives:
         level = dots(weights, self._without_left_out(fits, y.copy())) / weights.sum(axis=1)
         flat = np.broadcast_to(level[:, None], y.shape)
         scatter = self._without_left_out(fits, np.sqrt(weights) * (y - flat))
-        return holds_noise_alone(scatter, self.counts[fits], self._costs(fits, flat), costs[fits])
+        variance, flat_costs = typical_variance(costs, self.counts), self._costs(fits, flat)
+        return holds_noise_alone(scatter, self.counts[fits], flat_costs, costs[fits], variance)
 
     def linearise(
         self, fits: Array, x: Array, values: Array, steps: Array, caution: Array

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -52,9 +51,8 @@ def fit_arrays(
 
     stack, n = SeriesBlock(*arrays), len(job.names)
     count, is_serial = math.prod(shape := stack.y.shape[:-1]), joblib.effective_n_jobs(n_jobs) == 1
-    outcomes = each_block(
-        partial(job.fit_block, advance=advance if is_serial else int), stack, n_jobs
-    )
+    fit = (lambda block: job.fit_block(block, advance)) if is_serial else job.fit_block
+    outcomes = each_block(fit, stack, n_jobs)
     records, done, failed, example = np.empty(count, record_type(n)), 0, 0, ""
     for found, reason in outcomes:
         records[done : done + len(found)] = found

@@ -55,9 +55,9 @@ def joint_fit(
     if not is_lazy(stack.y) and _SAMPLED_SHARE * (count := math.prod(shape)) > _SAMPLE:
         index = np.unravel_index(np.random.default_rng(0).choice(count, _SAMPLE, False), shape)
         sample = stack.mapped(lambda each: _rows(each, shape, index) if each.ndim > 1 else each)
-        trial = _Search(job, shared, sample, box, None).run(start)
+        trial = _SharedSearch(job, shared, sample, box, None).run(start)
         start[shared] = trial.values if trial.status > 0 else start[shared]
-    search = _Search(job, shared, stack, box, n_jobs)
+    search = _SharedSearch(job, shared, stack, box, n_jobs)
     return search.run(start), search.stack
 
 
@@ -102,7 +102,7 @@ def _require_apart(region: Region, x: Array, shared: Array, names: Sequence[str]
                 )
 
 
-class _Search:
+class _SharedSearch:
     def __init__(
         self,
         job: Job,

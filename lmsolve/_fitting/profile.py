@@ -30,7 +30,7 @@ _SHRUNK = 1e-3  # Of a parameter's value.
 _MOST_TARGETS = 60
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     x: Array
     distance: float
     rise: float  # The root of the cost's rise, over that at the interval's end.
@@ -107,9 +107,11 @@ class _Profile:
     def end(self, j: int, side: int) -> float:
         if self._full_rise == 0:
             return self._fit.params[j]
-        return self._search(j, side, _Point(self._fit.params, 0.0, 0.0, True), self._first[j])
+        return self._search(
+            j, side, _ProfilePoint(self._fit.params, 0.0, 0.0, True), self._first[j]
+        )
 
-    def _search(self, j: int, side: int, origin: _Point, first: float) -> float:
+    def _search(self, j: int, side: int, origin: _ProfilePoint, first: float) -> float:
         """Go outward from a point within the interval. Distances are from there."""
         value, bound = origin.x[j], self._fit.bounds[(side + 1) // 2, j]
         if (room := side * (bound - value)) <= 0 or self._full_rise == math.inf:
@@ -142,7 +144,13 @@ class _Profile:
         return inside.x[j]
 
     def _crossing(
-        self, j: int, side: int, weight: float, inside: _Point, target: float, outside: _Point
+        self,
+        j: int,
+        side: int,
+        weight: float,
+        inside: _ProfilePoint,
+        target: float,
+        outside: _ProfilePoint,
     ) -> float:
         points = {inside.distance: inside, target: outside}
 
@@ -162,7 +170,7 @@ class _Profile:
             self.doubtful.add(f"`{self._fit.names[j]}`")
         return points[aim].x[j]
 
-    def _solve(self, j: int, side: int, aim: float, weight: float, start: Array) -> _Point:
+    def _solve(self, j: int, side: int, aim: float, weight: float, start: Array) -> _ProfilePoint:
         tied, problem, value = self._tied, self._problem, self._origin
         tied.index, tied.weight, tied.target = j, weight, value + side * aim
 
@@ -181,4 +189,4 @@ class _Profile:
 
         found = minimised(tied.stated, solve, start, None)
         rise = math.sqrt(max(found.fun[:-1] @ found.fun[:-1] - self._least, 0.0)) / self._full_rise
-        return _Point(found.x, side * (found.x[j] - value), rise, found.success)
+        return _ProfilePoint(found.x, side * (found.x[j] - value), rise, found.success)

@@ -68,7 +68,7 @@ def small_fit(
     """If the loop gives up, the main one starts afresh, since this checks nothing on the way."""
     if not (box.surrounds(start) or (box.has_interior and (box.clip(start) == start).all())):
         return NOT_TRIED
-    problem, ftol = _SmallProblem(residuals, jac, start, box), settings.get("ftol", FTOL)
+    problem, ftol = _SmallFitProblem(residuals, jac, start, box), settings.get("ftol", FTOL)
     try:
         with np.errstate(all="ignore"):
             found = small_minimum(problem, start, *problem.first(start), box, ftol)
@@ -96,7 +96,7 @@ def small_fit(
     )
 
 
-class _SmallProblem:
+class _SmallFitProblem:
     """Make it before changing `numpy.errstate`, so that the user's code keeps its own settings."""
 
     def __init__(self, residuals: Residuals, jac: Any, start: Array, box: SmallBox) -> None:
@@ -155,7 +155,7 @@ def _is_beside_a_bound(box: SmallBox, found: Minimum, margins: Array) -> bool:
     return bool(np.count_nonzero(is_near if is_held is None else is_near & ~is_held))
 
 
-def _result(problem: _SmallProblem, found: Minimum, ftol: float) -> OptimizeResult:
+def _result(problem: _SmallFitProblem, found: Minimum, ftol: float) -> OptimizeResult:
     x, gradient, box = found.x, found.columns.dot(found.f), problem.box
     active, unbalanced = np.zeros(len(x), dtype=int), gradient
     if not box.surrounds(x):

@@ -29,9 +29,10 @@ Y = decay(X, 3.0, 1.2, 0.5) + 0.05 * np.random.default_rng(1).standard_normal(le
 CORRELATED = 0.01 * 0.6 ** np.abs(np.subtract.outer(range(len(X)), range(len(X))))
 
 
-def test_signature_is_scipys_and_constraints():
+def test_signature_is_scipys_with_keywords_added():
     ours = dict(inspect.signature(curve_fit).parameters)
-    assert ours.pop("constraints").kind is inspect.Parameter.KEYWORD_ONLY
+    for added in "constraints", "noise", "sigma_x":
+        assert ours.pop(added).kind is inspect.Parameter.KEYWORD_ONLY
     theirs = inspect.signature(scipy.optimize.curve_fit).parameters
     described = [[(p.name, p.kind, p.default) for p in side.values()] for side in (ours, theirs)]
     assert described[0] == described[1]
