@@ -12,7 +12,7 @@ from lmsolve import solve_constrained
 STEPS, DT, WHEELBASE, LOCK = 24, 0.4, 2.5, 0.6  # Metres, seconds and radians.
 START, GOAL = [7.0, 2.6, 0, 0], [0.0, 0, 0, 0]  # The rear axle's x and y, heading and speed.
 PARKED = np.array([-5.2, 5.7])  # The other cars' rear axles, along the kerb.
-DISCS, RADIUS = np.array([-0.25, 0.75, 1.75, 2.75]), 1.0  # They cover a car of 4 m by 1.7 m.
+DISCS, RADIUS = np.array([-0.25, 0.75, 1.75, 2.75]), 1.0  # Discs that cover a 4 by 1.7 m car.
 
 
 def rates(state, push, wheel):
@@ -33,7 +33,7 @@ def defects(plan):
 
 
 def gaps(plan):
-    """Return the gaps between the car's discs and the nearest disc of each parked car."""
+    """Return the gaps, at each step, from the car's discs to each parked car's nearest."""
     x, y, heading = plan.reshape(-1, 6).T[:3, :, None]
     centres = x + 1j * y + DISCS * np.exp(1j * heading)
     return np.abs(np.subtract.outer(centres, PARKED + DISCS[[-1, 0]])).ravel() - 2 * RADIUS

@@ -21,9 +21,9 @@ def all_decays(t, lifetime, *own):
     return decay(t, lifetime, *np.reshape(own, (-1, 2)).T[..., None]).ravel()
 
 
-t = np.linspace(0, 12, 40)
+t = np.linspace(0, 16, 50)
 means = all_decays(t, LIFETIME, *np.c_[HEIGHTS, FLOORS].flat).reshape(4, -1)
-counts = np.random.default_rng(0).poisson(means)
+counts = np.random.default_rng(1).poisson(means)
 fits = fit_many(
     decay, t, counts, [2, 5, 1], bounds=(0, np.inf), noise="poisson", shared=["lifetime"]
 )
@@ -60,7 +60,7 @@ for k, (series, found) in enumerate(zip(counts, fits.params, strict=True)):
     left.plot(t, series, ".", color=f"C{k}", markersize=4)
     left.plot(t, decay(t, *found), color=f"C{k}")
 left.set(title="Four decays, one lifetime", xlabel="Time (ns)", ylabel="Photons")
-grid = np.linspace(linear[0] - 0.1, profile[1] + 0.2, 20)
+grid = np.linspace(profile[0] - 0.3, profile[1] + 0.3, 20)
 right.axvspan(*profile, color="0.9", label="95% profile interval")
 right.plot(grid, [deviance(value) - least for value in grid], label="profile, by SciPy")
 right.plot(grid, ((grid - params[0]) / joint.stderr[0]) ** 2, "--", label="linearised")
