@@ -7,18 +7,20 @@ import sys
 import warnings
 from fnmatch import fnmatch
 from pathlib import Path
+from time import perf_counter
 
 from tqdm import tqdm
 
 import lmsolve
-from benchmarks import chart, heat_map, report, results
+from benchmarks import chart, heat_map, manual, report, results
 from benchmarks.data import Unavailable
 from benchmarks.limits import Failed, limited
 from benchmarks.race import Track
 from benchmarks.records import Figure
-from benchmarks.suites import BENCHMARKS, SUITES
+from benchmarks.suites import BENCHMARKS, SEEDLESS, SUITES
 
 TIME_LIMIT = 300.0  # For one benchmark on one seed, with its set-up and its checks.
+SEEDS = 21, 22, 23  # Tune the solver on others.
 
 
 def _parse(arguments):
@@ -32,7 +34,11 @@ def _parse(arguments):
         f"The suites are {', '.join(SUITES)}",
     )
     parser.add_argument("--list", action="store_true", help="print the paths, and run nothing")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, help=f"default: {SEEDS}")
+    parser.add_argument("--resume", action="store_true", help="run only what the folder lacks")
+    parser.add_argument(
+        "--docs", action="store_true", help="put the folder's results into docs/benchmarks.md"
+    )
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), metavar="DIR")
     parser.add_argument("--slow-peers", action="store_true", help="stop no peer before the limit")
     options = parser.parse_args(arguments)
@@ -63,12 +69,32 @@ def _import_all_of_lmsolve():
         importlib.import_module(module.name)
 
 
-def _write(measured, folder):
+def _measure(name, result, options):
+    """Add to a result the seeds that it lacks, and yield after each."""
+    for seed in options.seeds:
+        if seed in result.seeds or (name in SEEDLESS and result.seeds):
+            continue
+        start = perf_counter()
+        figures = _run(name, Track(options.slow_peers, result.figures), seed)
+        result.seeds.append(seed)
+        result.figures += figures
+        result.seconds += perf_counter() - start
+        for figure in figures:
+            tqdm.write(report.line(name, figure))
+        sys.stdout.flush()
+        yield
+
+
+def _write(measured, options):
     ordered = {name: measured[name] for name in BENCHMARKS if name in measured}
+    folder = options.output
     (folder / "summary.md").write_text(report.summary(ordered), encoding="utf-8")
     (folder / "results.md").write_text(report.page(ordered), encoding="utf-8")
     chart.draw(ordered, folder / "benchmarks.png")
     heat_map.draw(ordered, folder / "map.png")
+    if options.docs:
+        manual.update(ordered, folder)
+        print(f"The manual now shows {len(ordered)} of the {len(BENCHMARKS)} benchmarks.")
 
 
 def main(arguments=None):
@@ -81,21 +107,17 @@ def main(arguments=None):
     _import_all_of_lmsolve()
     options.output.mkdir(parents=True, exist_ok=True)
     store = options.output / "results.json"
-    saved, fresh = results.load(store), {}
-    track, machine = Track(options.slow_peers), results.describe_machine()
+    measured, machine = results.load(store), results.describe_machine()
     tqdm.monitor_interval = 0  # Its thread must not hold a lock across a fork.
     for name in (progress := tqdm(names, unit="benchmark", leave=False, disable=None)):
         progress.set_description(name)
-        fresh[name] = results.Result(machine, options.seeds, [])
-        for seed in options.seeds:
-            for figure in _run(name, track, seed):
-                fresh[name].figures.append(figure)
-                tqdm.write(report.line(name, figure))
-                sys.stdout.flush()
-        results.save(saved | fresh, store)
-    _write(saved | fresh, options.output)
+        if not (options.resume and name in measured):
+            measured[name] = results.Result(machine, [], [])
+        for _ in _measure(name, measured[name], options):
+            results.save(measured, store)
+    _write(measured, options)
     print(f"\n{machine}\nWritten to {options.output}")
-    return int(any(figure.fault for result in fresh.values() for figure in result.figures))
+    return int(any(figure.fault for name in names for figure in measured[name].figures))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import resource
 import statistics
 import sys
 import tracemalloc
+from functools import wraps
 from time import perf_counter, sleep
 
 from scipy.sparse.linalg import LinearOperator
@@ -51,6 +52,7 @@ class Stopwatch:
         self.seconds = 0.0
 
     def watch(self, function):
+        @wraps(function)  # A model's signature names its parameters.
         def watched(*args):
             start = perf_counter()
             value = function(*args)

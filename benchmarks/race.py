@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from statistics import median
 from time import perf_counter, sleep
@@ -19,6 +19,8 @@ TIME_LIMIT = 25.0
 BRIEF_LIMIT = 1.5  # With `enough`: past this, a peer needs only to be twice as slow to be stopped.
 WARM_UP = 0.1  # Seconds that a first call may lose to page faults, beyond any share of a limit.
 ROUNDS = 3
+ASIDE_LIMIT = 3.0  # The least time given to a peer that is left out of the ratio.
+OUTCLASSED = 3  # A peer this many times slower than the best is not run on later seeds.
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Contender:
     """A solver in its own process, with the arguments and BLAS threads that it is timed with."""
 
     def __init__(self, name, run, limit, threads=None, has_answer=True):
-        self.entry, self.limit, self.threads, self.args = Entry(name), limit, threads, ()
-        self.answer, self.ran_out = None, False
+        self.entry, self.limit, self.args = Entry(name, threads=threads), limit, ()
+        self.answer = None
         self._worker = Worker(partial(self._repeat, run, has_answer))
         self.close = self._worker.close
 
@@ -66,7 +68,8 @@ class Contender:
     def times(self, duration=None):
         """Return the times of one call, and of more until they add up to `duration`."""
         duration = measuring.REPEAT_FOR / ROUNDS if duration is None else duration
-        times, self.answer = self._worker(self.limit + duration, self.args, self.threads, duration)
+        arguments = self.args, self.entry.threads, duration
+        times, self.answer = self._worker(self.limit + duration, *arguments)
         return times
 
     def attempt(self):
@@ -75,7 +78,7 @@ class Contender:
             (self.entry.seconds,) = self.times(0.0)
         except (Failed, Unavailable) as reason:
             self.entry.seconds, self.entry.fault = None, str(reason)
-            self.ran_out = isinstance(reason, OutOfTime)
+            self.entry.ran_out = isinstance(reason, OutOfTime)
         return not self.entry.fault
 
     def warm(self, duration=None):
@@ -84,15 +87,18 @@ class Contender:
             with suppress(OutOfTime):
                 self.entry.seconds = median(self.times(duration))
 
-    def try_other_threads(self):
-        """Keep the faster of one thread and BLAS's own count."""
+    def try_other_threads(self, is_repeat):
+        """Keep the faster of one thread and all. A long run tries both on the first seed only."""
+        entry = self.entry
+        if is_repeat and entry.seconds >= measuring.LONG_RUN:
+            return
         if all(pool["num_threads"] == 1 for pool in thread_pools().info()):
             return
-        first, threads, limit = self.entry.seconds, self.threads, self.limit
-        self.threads, self.limit = None if threads else 1, first + WARM_UP
+        first, threads, limit = entry.seconds, entry.threads, self.limit
+        entry.threads, self.limit = None if threads else 1, first + WARM_UP
         with suppress(Failed):
-            self.entry.seconds = min(first, median(self.times()))
-        self.threads, self.limit = (self.threads if self.entry.seconds < first else threads), limit
+            entry.seconds = min(first, median(self.times()))
+        entry.threads, self.limit = (entry.threads if entry.seconds < first else threads), limit
 
 
 @dataclass
@@ -100,17 +106,21 @@ class Track:
     """The settings of one command."""
 
     slow_peers: bool = False  # Whether every peer runs, and to the full limit on time.
+    earlier: list[Figure] = field(default_factory=list)  # This benchmark's, on earlier seeds.
 
-    def race(self, title, ours, peers, judge, at_least=None, at_most=None, enough=None):
-        """Return lmsolve's speed-up over the fastest peer, or with `at_most`, the inverse.
+    def race(self, title, ours, peers, judge, at_least=None, enough=None):
+        """Return the fastest peer's time over lmsolve's.
 
         `ours(watch)` solves the problem after passing the user's functions through `watch`.
         `judge(answer)` returns what is wrong with an answer, if anything. A peer is stopped once
         it has taken twice as long as an earlier one, or `enough` times as long as lmsolve.
         """
         thread_pools()  # Found once, before the forks.
+        first = next((one for one in self.earlier if one.title == title and one.value), None)
+        threads = {entry.name: entry.threads for entry in first.entries} if first else {}
         with ExitStack() as stack:
-            mine = Contender("lmsolve", partial(_with_share, ours), TIME_LIMIT)
+            run = partial(_with_share, ours)
+            mine = Contender("lmsolve", run, TIME_LIMIT, threads.get("lmsolve"))
             stack.enter_context(closing(mine))
             limit = TIME_LIMIT
             if mine.attempt():
@@ -121,21 +131,33 @@ class Track:
                 limit = min(enough * seconds, max(2 * seconds, BRIEF_LIMIT)) + 3 * WARM_UP
             others = []
             for peer in peers:
-                verdict = peer.judge or judge
-                other = Contender(peer.name, peer.run, limit, 1, verdict is not unjudged)
+                has_answer = (peer.judge or judge) is not unjudged
+                other = Contender(peer.name, peer.run, limit, threads.get(peer.name, 1), has_answer)
                 others.append(stack.enter_context(closing(other)))
-                if self._qualifies(other, peer, verdict) and not (peer.aside or self.slow_peers):
-                    limit = min(limit, 2 * other.entry.seconds + WARM_UP)
+            self._run_peers(list(zip(peers, others, strict=True)), judge, limit, first)
             # Verdicts come last, since a later answer may have lowered the best cost.
             for peer, other in zip(peers, others, strict=True):
                 other.entry.fault = other.entry.fault or (peer.judge or judge)(other.answer)
             if not mine.entry.fault:
                 mine.entry.fault, mine.entry.share = judge(mine.answer[0]), mine.answer[1]
-            unit = AS_FAST if at_most is None else "x the time"
             entries = [each.entry for each in (mine, *others)]
-            figure = Figure(title, None, unit, at_least, at_most, mine.entry.fault, entries=entries)
+            figure = Figure(title, None, AS_FAST, at_least, fault=mine.entry.fault, entries=entries)
             rivals = [other for peer, other in zip(peers, others, strict=True) if not peer.aside]
-            return _compared(figure, mine, rivals)
+            return _compared(figure, mine, rivals, first)
+
+    def _run_peers(self, pairs, judge, limit, first):
+        """Run each peer. One that the first seed outclassed runs only if no other counts."""
+        outclassed = _outclassed(first) if first and not self.slow_peers else set()
+        has_rival = bool(first and first.is_bound)
+        for peer, other in sorted(pairs, key=lambda pair: pair[0].name in outclassed):
+            if has_rival and peer.name in outclassed and not peer.aside:
+                other.entry.fault = "not run again: too slow on the first seed"
+                continue
+            other.limit = max(limit, ASIDE_LIMIT) if peer.aside else limit
+            if self._qualifies(other, peer, peer.judge or judge) and not peer.aside:
+                has_rival = True
+                if not self.slow_peers:
+                    limit = min(limit, 2 * other.entry.seconds + WARM_UP)
 
     def _qualifies(self, other, peer, judge):
         """Run a peer, at ever tighter tolerances if it has one, and return whether it counts."""
@@ -161,15 +183,22 @@ def _with_share(ours):
     return answer, stopwatch.seconds / (perf_counter() - start) or None
 
 
-def _compared(figure, mine, rivals):
+def _outclassed(figure):
+    """Return the names of the peers that were stopped, or far slower than the best."""
+    slow = OUTCLASSED * figure.value * figure.entries[0].seconds
+    names = {one.name for one in figure.entries[1:] if one.ran_out or (one.seconds or 0) > slow}
+    return names - {figure.against}
+
+
+def _compared(figure, mine, rivals, first):
     if counting := [rival for rival in rivals if not rival.entry.fault]:
         best = min(counting, key=lambda rival: rival.entry.seconds)
-        best.try_other_threads()
+        best.try_other_threads(bool(first) and first.against == best.entry.name)
         if not figure.fault:
-            mine.try_other_threads()
+            mine.try_other_threads(bool(first) and not first.is_bound)
             _alternate(mine, best)
         theirs = best.entry.seconds
-    elif stopped := [rival for rival in rivals if rival.ran_out]:
+    elif stopped := [rival for rival in rivals if rival.entry.ran_out]:
         best = stopped[0]
         theirs, figure.is_bound = best.limit, True
         figure.note = "no peer finished, so none confirms the answer"
@@ -178,8 +207,7 @@ def _compared(figure, mine, rivals):
         return figure
     figure.against = best.entry.name
     if not figure.fault:
-        speed_up = theirs / mine.entry.seconds
-        figure.value = speed_up if figure.at_most is None else 1 / speed_up
+        figure.value = theirs / mine.entry.seconds
     return figure
 
 

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-AS_FAST = "x as fast"  # The unit of a race against a peer.
+AS_FAST = "x as fast"  # The unit of every race: the peer's time over lmsolve's.
+REWRITE = "a specialist's rewrite"  # The note of a peer that is given another statement of a job.
 
 
 @dataclass
@@ -14,6 +15,8 @@ class Entry:
     fault: str = ""
     note: str = ""
     share: float | None = None  # Of the time, inside the user's fun and jac.
+    threads: int | None = None  # 1, or None for all.
+    ran_out: bool = False  # Whether it was stopped.
 
 
 @dataclass

@@ -1,23 +1,14 @@
 """Results in words and in Markdown."""
 
+from collections import Counter
 from statistics import median
 
-from benchmarks.markdown import table
-from benchmarks.records import AS_FAST
+from benchmarks import kinds
+from benchmarks.markdown import compact_table, table
+from benchmarks.records import AS_FAST, REWRITE, Figure
 from benchmarks.results import Series, series
 
-_METHOD = """\
-Contenders run in turn, each in its own process, under limits on time and memory. lmsolve is at
-its defaults, and declaring its constraints is part of its time. All get exact derivatives unless
-the job is one without them. A peer's tolerance is tightened tenfold until its answer counts, and
-the fastest peer is timed on one BLAS thread and on all, and gets the better time. A peer is
-stopped once it has taken twice as long as another. A ratio marked > is a bound, since every peer
-was stopped.
-
-An answer counts if its cost is within 1e-6 of the best, or its residual is within `fatol`, and
-if it is feasible to 1e-7. A peer may be infeasible by 1e-5, if that does not lower its cost.
-A large nonlinear model may set its own tolerance on the cost, and its peers keep fixed settings.
-Values are medians over the seeds, with their range. A floor solves nothing: it is a yardstick."""
+_COLUMNS = "time", "memory"
 
 
 def number(value):
@@ -28,10 +19,13 @@ def duration(seconds):
     return f"{number(seconds)} s" if seconds >= 1 else f"{number(1000 * seconds)} ms"
 
 
+def _two_digits(value):
+    return number(float(f"{value:.2g}"))
+
+
 def ratio(row):
     """Return the median to two digits, marked if it is only a bound."""
-    mark = ">" if row.first.unit == AS_FAST else "<"
-    return mark * any(one.is_bound for one in row.figures) + number(float(f"{row.median:.2g}"))
+    return ">" * any(one.is_bound for one in row.figures) + _two_digits(row.median)
 
 
 def _distinct(words):
@@ -60,6 +54,12 @@ def _notes(row):
     return _distinct(figure.note for figure in row.figures)
 
 
+def _median_note(row):
+    """Return the note of the seed that gave the median, so that peers' counts match it."""
+    figures = sorted(row.figures, key=lambda figure: figure.value or 0)
+    return figures[len(figures) // 2].note
+
+
 def _target(row):
     if row.target is None or not row.values:
         return ""
@@ -86,36 +86,91 @@ def line(name, figure):
     return f"{name:40} " + " | ".join(filter(None, parts))
 
 
-def _speed(rows):
-    cells = [
-        [row.first.title, row.against, _our_time(row), _their_time(row), _measured(row)]
-        for row in rows
-    ]
-    return table(["Job", "Fastest peer, or floor", "lmsolve", "Peer", "Ratio"], cells)
+def _median(row):
+    """Return a value without its range, and a loss or a failure in bold."""
+    if row.faults:
+        return "**failed**"
+    if not row.values:
+        return "not measured"
+    if row.first.unit != AS_FAST:
+        return number(row.median) + row.first.unit
+    return f"**{ratio(row)}x**" if is_loss(row.median) else f"{ratio(row)}x"
 
 
-def _plain(rows):
-    cells = [[row.first.title, _measured(row), _notes(row)] for row in rows]
-    return table(["Measure", "lmsolve", "Notes"], cells)
+def is_loss(speed_up):
+    """Judge a ratio as it is shown, so that 1x is never marked as a loss."""
+    return float(f"{speed_up:.2g}") < 1
+
+
+def _speed(results):
+    return "\n\n".join(
+        compact_table(
+            [kind, "Floor" if kind == kinds.FLOORS else "Peer", "lmsolve", "Ratio"],
+            [[row.first.title, row.against, _our_time(row), _median(row)] for row in rows],
+        )
+        for kind, rows in kinds.races(results).items()
+    )
+
+
+def _rewrites(rows):
+    found = {}
+    for row in rows:
+        for figure in row.figures:
+            for entry in figure.entries:
+                if entry.note.startswith(REWRITE) and not (entry.fault or figure.fault):
+                    value = entry.seconds / figure.entries[0].seconds
+                    key = figure.title, entry.name
+                    found.setdefault(key, []).append(Figure(figure.title, value, AS_FAST))
+    cells = [[*key, _median(Series("", figures))] for key, figures in found.items()]
+    return compact_table(["Job", "Peer", "Ratio"], cells)
+
+
+def _growth(rows):
+    """Give each job a line. Its figures have titles such as "job: time at 10x the size"."""
+    jobs = {}
+    for row in rows:
+        job, _, measure = row.first.title.partition(": ")
+        cells = jobs.setdefault(job, ["", ""])
+        words = [word for word in measure.partition(" at 10x")[0].split() if word not in _COLUMNS]
+        cells["memory" in measure] = " ".join([_median(row), *words])
+    return compact_table(["Job", "Time", "Memory"], [[job, *cells] for job, cells in jobs.items()])
 
 
 def _conditions(results):
+    """Return the machine and the seeds, and their suites if they were not all the same."""
     suites = {}
     for name, result in results.items():
-        suites.setdefault((result.machine, str(result.seeds)), []).append(name.partition("/")[0])
-    return [
-        f"{machine} Seeds {seeds}: {', '.join(dict.fromkeys(names))}."
-        for (machine, seeds), names in suites.items()
-    ]
+        seeds = suites.setdefault(result.machine, {}).setdefault(name.partition("/")[0], set())
+        seeds.update(result.seeds)
+    lines = []
+    for machine, seeds_of in suites.items():
+        groups = {}
+        for suite, seeds in seeds_of.items():
+            groups.setdefault(", ".join(map(str, sorted(seeds))), []).append(suite)
+        is_mixed = len(suites) > 1 or len(groups) > 1
+        lines += [
+            f"{machine} Seeds: {seeds}" + f" ({', '.join(names)})" * is_mixed + "."
+            for seeds, names in groups.items()
+        ]
+    return lines
+
+
+def sections(results):
+    """Return the parts of the manual's page that are measured. Values are medians over seeds."""
+    rows = series(results)
+    accuracy = [[r.first.title, _median(r), _median_note(r)] for r in rows if r.table == "accuracy"]
+    return {
+        "speed": _speed(results),
+        "rewrites": _rewrites(rows),
+        "accuracy": compact_table(["Measure", "lmsolve", "Peers"], accuracy),
+        "growth": _growth([row for row in rows if row.table == "growth"]),
+        "machine": "\n\n".join(_conditions(results)),
+    }
 
 
 def summary(results):
-    """Return the short tables that the documentation shows."""
-    parts = []
-    for name, layout in ("speed", _speed), ("accuracy", _plain), ("growth", _plain):
-        if rows := [row for row in series(results) if row.table == name]:
-            parts += [f"## {name.capitalize()}", layout(rows)]
-    return "\n\n".join([*parts, "## Method", _METHOD, *_conditions(results)]) + "\n"
+    parts = (f"## {name.capitalize()}\n\n{text}\n" for name, text in sections(results).items())
+    return "\n".join(parts)
 
 
 def targets(results):
@@ -136,6 +191,13 @@ def _contenders(results):
     return table(header, rows)
 
 
+def _durations(results):
+    seconds = Counter()
+    for name, result in results.items():
+        seconds[name.partition("/")[0]] += result.seconds
+    return table(["Suite", "Minutes"], [[name, f"{s / 60:.1f}"] for name, s in seconds.items()])
+
+
 def page(results):
     """Return everything that was measured. Values are medians over the seeds, with their range."""
     parts = [
@@ -144,6 +206,8 @@ def page(results):
         "## Every contender",
         _contenders(results),
         *(row.first.appendix for row in series(results) if row.first.appendix),
+        "## Time spent measuring",
+        _durations(results),
         "## Hardware and versions",
         *_conditions(results),
     ]

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib import metadata
@@ -11,7 +12,7 @@ from statistics import median, mode
 
 from threadpoolctl import threadpool_info
 
-from benchmarks.records import Figure
+from benchmarks.records import AS_FAST, Figure
 
 _PACKAGES = (
     "lmsolve numpy scipy scikit-learn cvxpy clarabel scs osqp piqp daqp qdldl cyipopt "
@@ -27,6 +28,13 @@ def _processor():
     return platform.processor() or platform.machine()
 
 
+def _ceres():
+    with suppress(OSError):
+        header = Path("/usr/include/ceres/version.h").read_text()
+        return "Ceres " + ".".join(re.findall(r"#define CERES_VERSION_\w+ (\d+)", header))
+    return "no Ceres"
+
+
 def describe_machine():
     versions = [f"Python {platform.python_version()}"]
     for package in _PACKAGES.split():
@@ -34,6 +42,7 @@ def describe_machine():
             versions.append(f"{package} {metadata.version(package)}")
         except metadata.PackageNotFoundError:
             versions.append(f"no {package}")
+    versions.append(_ceres())
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     threads = max((pool["num_threads"] for pool in threadpool_info()), default="unknown")
     hardware = f"{_processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}"
@@ -47,6 +56,7 @@ class Result:
     machine: str
     seeds: list[int]
     figures: list[Figure]
+    seconds: float = 0.0  # That the measuring took.
 
 
 @dataclass
@@ -59,9 +69,14 @@ class Series:
     @property
     def table(self):
         """Where it is shown: "speed", "accuracy", "growth" or "map"."""
-        if (suite := self.name.partition("/")[0]) in ("growth", "map"):
+        suite = self.name.partition("/")[0]
+        if suite == "map":
             return suite
-        return "speed" if self.first.entries or suite != "accuracy" else suite
+        if self.first.unit == AS_FAST:
+            return "speed"
+        if suite in ("accuracy", "growth"):
+            return suite
+        return "accuracy" if self.values else "speed"
 
     @property
     def against(self):
@@ -106,4 +121,6 @@ def load(path):
 
 
 def save(results, path):
-    path.write_text(json.dumps({name: asdict(one) for name, one in results.items()}, indent=1))
+    draft = path.with_suffix(".part")  # An interruption must not leave half a file.
+    draft.write_text(json.dumps({name: asdict(one) for name, one in results.items()}, indent=1))
+    draft.replace(path)

@@ -46,7 +46,7 @@ def test_lmsolve_and_the_peers_agree_on_a_model(build):
     [
         (simulated.errors_in_x, "ODRPACK", "odrpack"),
         (constrained.parking, "IPOPT, L-BFGS", "cyipopt"),
-        (constrained.parking, "CasADi's compiled derivatives", "casadi"),
+        (constrained.parking, "CasADi", "casadi"),
     ],
 )
 def test_a_missing_peer_says_how_to_get_it(build, peer, module, monkeypatch):

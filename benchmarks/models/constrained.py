@@ -58,9 +58,7 @@ def under_equalities(J, y, x0, lb, ub, stated, symbolic):
     def outside(x):
         return abs(stated.fun(x)).max() / abs(x).max()
 
-    return Model(
-        fun, x0, settings, peers, outside, 1e-5, floors={"CasADi's compiled derivatives": by_casadi}
-    )
+    return Model(fun, x0, settings, peers, outside, 1e-5, floors={"CasADi": by_casadi})
 
 
 def dynamics(defects, k, states, extra, n):

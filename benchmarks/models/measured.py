@@ -4,13 +4,16 @@ import gzip
 import io
 import re
 import tempfile
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from benchmarks.data import data_folder, optional
+from benchmarks.data import Unavailable, data_folder, optional
 from benchmarks.models.model import Model, block_jacobian, block_pattern, newton, trf
+from benchmarks.peers.ceres import adjust_bundle
 
 
 def _text(name):
@@ -42,7 +45,10 @@ def ladybug(seed=0):
     def fun(x):
         return reprojection(x[columns], table[:, 2:]).ravel()
 
-    peers = {"trf": lambda: trf(fun, x0, jac_sparsity=pattern, ftol=1e-4)}
+    peers = {
+        "Ceres": partial(adjust_bundle, x0, columns, table[:, 2:]),
+        "trf": lambda: trf(fun, x0, jac_sparsity=pattern, ftol=1e-4),
+    }
     return Model(fun, x0, {"jac_sparsity": pattern, "ftol": 1e-6}, peers, pattern=pattern)
 
 
@@ -81,9 +87,9 @@ def pose_graph(name="manhattan", false_closures=0, seed=0):
     def fun(x):
         return errors(x[columns]).ravel()
 
-    def by_gtsam():
+    @cache
+    def in_gtsam():
         gtsam = optional("gtsam", "gtsam")
-
         with tempfile.NamedTemporaryFile("w", suffix=".g2o") as file:
             file.write(text)
             file.flush()
@@ -93,6 +99,13 @@ def pose_graph(name="manhattan", false_closures=0, seed=0):
         graph.add(
             gtsam.PriorFactorPose2(0, gtsam.Pose2(), gtsam.noiseModel.Isotropic.Sigma(3, 1e-6))
         )
+        return gtsam, graph, values
+
+    with suppress(Unavailable):
+        in_gtsam()  # Reading the file is no part of either side's time.
+
+    def by_gtsam():
+        gtsam, graph, values = in_gtsam()
         return gtsam.utilities.extractPose2(
             gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
         ).ravel()

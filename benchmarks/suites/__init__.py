@@ -4,6 +4,7 @@ from benchmarks import polyhedra
 from benchmarks.suites import (
     accuracy,
     everyday,
+    fits,
     growth,
     many,
     models,
@@ -33,6 +34,7 @@ SUITES = {
     "applications": everyday.APPLICATIONS,
     "models": models.RACES,
     "small_fits": many.SMALL_FITS,
+    "fits": fits.RACES,
     "projections": projections.INEXACT,
     "accuracy": {
         "polyhedra": polyhedra.nearest_points,
@@ -52,8 +54,10 @@ SUITES = {
         "fit_many": many.growth,
         "projectors": projections.closed_form,
         **models.GROWTH,
+        **fits.GROWTH,
     },
 }
+SEEDLESS = {"accuracy/classics", "models/dense_calls"}  # Counts that no seed would change.
 BENCHMARKS = {
     f"{suite}/{name}": run for suite, members in SUITES.items() for name, run in members.items()
 }

@@ -102,7 +102,7 @@ def matrix_free(track, seed, n=100_000):
         memory.note = f"{high / (80 * n):.0f} vectors of length n; linear growth gives 10x"
         figures += [time, memory]
         seconds.append(large.seconds)
-    title = f"matrix-free, {10 * n:,} unknowns: a simplex's time over a box's"
+    title = "matrix-free, simplex: time over a box's"
     return [*figures, Figure(title, seconds[1] / seconds[0], "x", at_most=2)]
 
 
@@ -118,7 +118,7 @@ def _linear_memory(title, build, sides, seed):
     """Compare two sizes, of which the second has about ten times the data."""
     (low, small), (high, large) = (_solve_traced(build, side, seed) for side in sides)
     note = f"{low:.0f} and {high:.0f} times the bytes of J; linear growth gives 1x"
-    title = f"{title}: memory for each byte of data, at 10x the data"
+    title = f"{title}: memory per byte at 10x the data"
     return [Figure(title, high / low, "x", at_most=1.5, fault=small or large, note=note)]
 
 
@@ -140,6 +140,14 @@ def correlation(track, seed, k=300):
     peak, fault = in_fresh_process(_peak_of_correlation, k, seed)
     title, note = f"correlation({k}): peak memory", "the whole process"
     return [
-        *job(jobs.correlation, f"correlation({k}): beside SCS", ["SCS"], 1, track, seed, k=k),
+        *job(
+            jobs.correlation,
+            f"Nearest correlation matrix, {k} by {k}",
+            ["SCS"],
+            1,
+            track,
+            seed,
+            k=k,
+        ),
         Figure(title, peak, " GB", at_most=1, fault=fault, note=note),
     ]

@@ -11,15 +11,17 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 import lmsolve
 from benchmarks import checks
-from benchmarks.data import Unavailable
-from benchmarks.measuring import timed_with_share, traced
+from benchmarks.data import Unavailable, optional
+from benchmarks.measuring import timed, timed_with_share, traced
 from benchmarks.models import constrained, constrained_more, measured, simulated
+from benchmarks.peers import ceres
 from benchmarks.race import Peer, unjudged
-from benchmarks.records import Entry, Figure
+from benchmarks.records import REWRITE, Entry, Figure
 from benchmarks.suites.growth import time_growth
 
 LADYBUG_COST = 13_346
 DENSE_CALLS = 2108  # On `dense_layer(seed=0)`, by release 3604d22, which sought no pattern.
+_MODULES = {"IPOPT": "cyipopt", "CasADi": "casadi", "ODRPACK": "odrpack"}
 
 
 def solve(model, watch=lambda function: function, **changes):
@@ -44,12 +46,21 @@ def judges(model):
     return judge, judge.of_peer
 
 
+def _import_peers(model):
+    """Load their libraries before the clock starts."""
+    for prefix, module in _MODULES.items():
+        if any(name.startswith(prefix) for name in model.peers | model.floors):
+            with suppress(Unavailable):
+                optional(module, module)
+
+
 def race(build, title, at_least, track, seed, **size):
     model = build(seed=seed, **size)
+    _import_peers(model)
     judge, of_peer = judges(model)
     peers = [Peer(name, run, judge=of_peer) for name, run in model.peers.items()]
     peers += [
-        Peer(name, run, judge=of_peer, note="a specialist's rewrite", aside=True)
+        Peer(name, run, judge=of_peer, note=REWRITE, aside=True)
         for name, run in model.floors.items()
     ]
     return [track.race(title, partial(solve, model), peers, judge, at_least)]
@@ -70,13 +81,18 @@ def ladybug(track, seed):
         cost = model.cost(x)
         return "" if cost <= LADYBUG_COST else f"cost {cost:,.1f} exceeds {LADYBUG_COST:,}"
 
-    call, note = partial(model.fun, model.x0), "it ends 0.5% above the minimum"
+    with suppress(Unavailable):
+        ceres.build()
+    note = "it ends 0.5% above the minimum"
     peers = [
+        Peer("Ceres", model.peers["Ceres"], loosest=5),
         Peer("trf", model.peers["trf"], judge=unjudged, note=note, slow=True, aside=True),
-        Peer("one call of fun", call, judge=unjudged, note="a floor: it solves nothing"),
     ]
-    title = "Bundle adjustment of 49 photographs"
-    return [track.race(title, partial(solve, model), peers, judge, at_most=1300)]
+    race = track.race("Bundle adjustment of 49 photographs", partial(solve, model), peers, judge)
+    calls = Figure("Bundle adjustment: time, in calls of fun", None, at_most=1300, fault=race.fault)
+    if not race.fault:
+        calls.value = race.entries[0].seconds / timed(partial(model.fun, model.x0))[0]
+    return [race, calls]
 
 
 def dense_calls(track, seed):
@@ -89,17 +105,8 @@ def dense_calls(track, seed):
         return model.fun(x)
 
     x = solve(replace(model, fun=counted))
-    return [
-        Figure(
-            "Dense model of 300 unknowns",
-            calls / DENSE_CALLS,
-            "x the calls",
-            at_most=1.1,
-            fault=_fault(model, x),
-            note=f"{calls:,} calls of fun against {DENSE_CALLS:,}",
-            against="lmsolve before it sought patterns",
-        )
-    ]
+    title = "Dense model of 300 unknowns: calls of fun"
+    return [Figure(title, calls, at_most=1.1 * DENSE_CALLS, fault=_fault(model, x))]
 
 
 def _fault(model, x):
@@ -141,7 +148,7 @@ def _grid(buses):
 
 
 def _bare(build, title):
-    title = f"{title}, with no jac for the constraints"
+    title = f"{title}, no constraint jac"
     return partial(race, partial(without_constraints_jac, build), title, 0.4)
 
 

@@ -13,7 +13,7 @@ import lmsolve
 from benchmarks import markdown
 from benchmarks.classics.smooth import PROBLEMS, Smooth
 from benchmarks.derivatives import complex_step
-from benchmarks.records import Figure
+from benchmarks.records import AS_FAST, Figure
 
 _PROMISE, _FEASIBLE = 1e-9, 1e-6  # Of a constraint's terms, for a call and for an answer.
 _REPEATS = 5
@@ -160,15 +160,18 @@ def hock_schittkowski(track, seed):
     mine, theirs = (sum(counts, Counter()) for counts in outcomes.values())
     pairs = zip(runs, *outcomes.values(), strict=True)
     both = [case for case, first, second in pairs if first["right"] and second["right"]]
-    ratio = geometric_mean(_seconds(ours(case)) / _seconds(slsqp(case)) for case in both)
+    ratio = geometric_mean(_seconds(slsqp(case)) / _seconds(ours(case)) for case in both)
 
     def figure(key, **target):
         return Figure(f"nonlinear: {key}", mine[key], note=f"SLSQP: {theirs[key]}", **target)
 
+    note = "the geometric mean where both are right"
     appendix = f"## Nonlinear constraints\n\n{_table(runs, outcomes)}"
     return [
         figure("right", at_least=theirs["right"] + 1, appendix=appendix),
         figure("false successes", at_most=0),
         figure("calls outside", at_most=0),
-        Figure("nonlinear: time over SLSQP's, where both are right", ratio, "x", at_most=3),
+        Figure(
+            "Hock and Schittkowski's problems", ratio, AS_FAST, 1 / 3, note=note, against="SLSQP"
+        ),
     ]

@@ -118,5 +118,5 @@ def closed_form(track, seed, n=100_000):
     ]
     worst = max(figures, key=lambda figure: (bool(figure.fault), figure.value))
     worst.note = f"the worst of {len(figures)} sets is {worst.title.partition(':')[0]}"
-    worst.title = f"Closed-form projections: time from {n:,} to {10 * n:,} unknowns"
+    worst.title = "closed-form projections, the worst: time at 10x the size"
     return [worst]

@@ -66,7 +66,7 @@ def cave_dense(track, seed, n=3000):
     matrix = np.asfortranarray(workload.jac(workload.x0))
     floor = _floor("one dense LU", partial(lu_factor, matrix, check_finite=False))
     return _equation(
-        track, f"Absolute value equation, {n:,} unknowns", workload, [floor], at_most=3
+        track, f"Absolute value equation, {n:,} unknowns", workload, [floor], at_least=1 / 3
     )
 
 
@@ -74,7 +74,7 @@ def cave_sparse(track, seed, n=5000):
     workload = workloads.cave(n, seed, density=0.003)
     floor = _floor("one splu", partial(splu, workload.jac(workload.x0).tocsc()))
     title = f"Sparse absolute value equation, {n:,} unknowns"
-    return _equation(track, title, workload, [floor], at_most=1)
+    return _equation(track, title, workload, [floor], at_least=1)
 
 
 def _slsqp(workload, **settings):
@@ -176,7 +176,7 @@ def obstacle(track, seed, n=10_000):
 
     judge = partial(checks.complementarity_fault, workload)
     title = f"Obstacle problem on {n:,} nodes"
-    return [track.race(title, ours, [_floor("30 splu", factorise)], judge, at_most=1)]
+    return [track.race(title, ours, [_floor("30 splu", factorise)], judge, at_least=1)]
 
 
 def import_time(track, seed):
@@ -187,4 +187,4 @@ def import_time(track, seed):
         subprocess.run([sys.executable, "-c", f"import {module}"], check=True, env=environment)
 
     floor = _floor("import scipy.optimize", partial(start, "scipy.optimize"))
-    return [track.race("Import", lambda _: start("lmsolve"), [floor], unjudged, at_most=1.2)]
+    return [track.race("Import", lambda _: start("lmsolve"), [floor], unjudged, at_least=1 / 1.2)]
