@@ -11,15 +11,13 @@ from lmsolve._minimiser import trust_rules as rules
 from lmsolve._minimiser.saddles import moves_from_a_start
 from lmsolve._minimiser.trust_rules import LESS_CAUTION, LONGEST_STEP, MORE_CAUTION
 from lmsolve._status import Status
-from lmsolve._tolerances import LINEAR_MISS, NO_GAIN
+from lmsolve._tolerances import NO_GAIN
 from lmsolve._types import EPS, TINY, Array
 
 _MOST_ITERATIONS = 100
 _MOST_DAMPINGS = 8  # Tries at a step that is short enough.
 _RIDGE = 1e-13  # Keeps every Hessian definite, beside columns of length 1.
-_FORESIGHT = (
-    1e-3  # The least share of one step's predicted decrease that the next is expected to keep.
-)
+_FORESIGHT = 1e-3  # The least share of a step's predicted decrease that the next should keep.
 _PROJECTED_ZERO = 1e-12  # Of the distance by which a start was projected.
 _SHORTEST_PROBE, _LONGEST_PROBE = 16 * EPS, 1e-6  # Of a variable's size, whatever its effect.
 _LONGER_PROBE = 30  # A probe that should have been so much longer is taken again.
@@ -191,12 +189,8 @@ class Descents:
         scale = self._scale[fits] = np.where(self._scale[fits] > 0, self._scale[fits], unseen)
         size = np.linalg.norm(scale * self.x[fits][:, self.domain.free], axis=1)
         residual = np.sqrt(2 * self.cost[fits])
-        is_sized = size > rules.NEGLIGIBLE_X * residual
-        radius = np.where(is_sized, rules.CAUTIOUS * size, rules.BEYOND_RESIDUALS * residual)
-        steepness = np.linalg.norm(self._gradient[fits] / scale, axis=1) / radius
-        is_steep = is_sized & (steepness > rules.STEEP)
-        self._radius[fits] = radius
-        self._damping[fits] = np.where(is_steep, rules.FIRST_GUESS * steepness, 0.0)
+        slope = np.linalg.norm(self._gradient[fits] / scale, axis=1)
+        self._radius[fits], self._damping[fits] = rules.first_of_each(size, residual, slope)
 
     def _step(self, fits: Array) -> tuple[Array, Array]:
         """Return points within the radius and the moves to them, raising the damping as needed."""
@@ -216,14 +210,11 @@ class Descents:
                 break
             left, rows, length = left[is_long], rows[is_long], length[is_long]
             curvature = dots(moves[left], times(self.hessian[rows], moves[left]))
-            wanted = self._damping_for(rows, length, curvature)
+            wanted = rules.damping_for_each(
+                self._damping[rows], length, curvature, self._radius[rows]
+            )
             self._damping[rows] = np.maximum(wanted, 2 * self._damping[rows])
         return trial, moves
-
-    def _damping_for(self, fits: Array, length: Array, curvature: Array) -> Array:
-        """Return the damping that would reach the radius, were the curvature the same all round."""
-        bend = curvature / length**2
-        return np.fmax((bend + self._damping[fits]) * length / self._radius[fits] - bend, 0.0)
 
     def _verdicts(self, fits: Array, move: Array, predicted_decrease: Array, ratio: Array) -> Array:
         """Judge each fit by its undamped step. A damped one is short for other reasons."""
@@ -248,20 +239,10 @@ class Descents:
         self, fits: Array, move: Array, curvature: Array, predicted_decrease: Array, ratio: Array
     ) -> None:
         length = np.sqrt(dots(move**2, self._scale[fits] ** 2))
-        radius, damping, miss = self._radius[fits], self._damping[fits], np.abs(1 - ratio)
-        # After a poor step, go to the minimum of a parabola along it, within limits.
-        shrunk = (1 / (2 - ratio)).clip(rules.MOST_SHRINKING, 0.5) * np.minimum(length, radius)
-        misses, factors = zip(*rules.GROWTH, strict=True)
-        growth = np.select([miss < most for most in misses], factors, factors[-1])
-        grown = np.maximum(radius, growth * length)
-        self._radius[fits] = np.select(
-            [ratio < rules.POOR, ratio > rules.GOOD], [shrunk, grown], radius
+        damping = self._damping[fits]
+        self._radius[fits], self._damping[fits] = rules.next_of_each(
+            self._radius[fits], damping, length, curvature, ratio
         )
-        # A damped step says little of the directions that it left out, so ease off by stages.
-        least = np.where(
-            (damping > rules.HEAVY_DAMPING) & (miss >= LINEAR_MISS), rules.EASING * damping, 0.0
-        )
-        self._damping[fits] = np.maximum(self._damping_for(fits, length, curvature), least)
         # A damped step with nothing to offer may be at the minimum. Only an undamped one can tell.
         noise = _MODEL_ROUNDING * self.magnitude[fits] * np.sqrt(self.cost[fits])
         spent = fits[(damping > 0) & (predicted_decrease <= self._ftol * self.cost[fits] + noise)]

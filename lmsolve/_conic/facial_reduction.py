@@ -11,10 +11,15 @@ from lmsolve._conic.lifted_set import LiftedSet
 from lmsolve._errors import BackendError, InfeasibleError
 from lmsolve._geometry.polyhedron import Polyhedron
 from lmsolve._shapes.conic_form import ConicForm
+from lmsolve._tolerances import EQUALITY_GUARANTEE
 from lmsolve._types import Array
 
 _LARGE = 5000  # Entries. A smaller set is searched, since the barrier method needs its centre.
 _MOST_REDUCTIONS = 12
+_LEAST_DEPTH, _SAFETY = 1e-14, 4.0  # Of an interior point: in the set's units, and in roundings.
+_ZOOMS, _CLEAR_DEPTH = (1e-2, 1e-5), 1e-13  # The last is beside the distance from the origin.
+_EXACT_MISS, _ROUGH_MISS = 1e-12, 1e-7  # How far outside the deepest point of an empty set lies.
+_LEAST_SIZE = 1e-3  # Of a variable, beside the largest.
 
 
 def with_interior(form: ConicForm, polyhedron: Polyhedron, known: Array | None = None) -> LiftedSet:
@@ -57,7 +62,11 @@ def _adopted(lifted_set: LiftedSet, x: Array) -> bool:
 
 
 def _is_inner(lifted_set: LiftedSet, found: Deepest, w: Array) -> bool:
-    return found.depth > 1e-14 and lifted_set.is_safe(w, 4.0) and lifted_set.accepted(w) is not None
+    return (
+        found.depth > _LEAST_DEPTH
+        and lifted_set.is_safe(w, _SAFETY)
+        and lifted_set.accepted(w) is not None
+    )
 
 
 def _deepest_at_any_scale(lifted_set: LiftedSet) -> tuple[Deepest, Array]:
@@ -66,22 +75,22 @@ def _deepest_at_any_scale(lifted_set: LiftedSet) -> tuple[Deepest, Array]:
     found = latest = deepest(system, np.zeros(system.width), units)
     w = lifted_set.clip(lifted_set.on_equalities(found.w))
     # The set may be small beside its distance from the origin.
-    for zoom in (1e-2, 1e-5):
+    for zoom in _ZOOMS:
         if abs(latest.depth) > ROOMY and (latest.is_solved or _is_inner(lifted_set, found, w)):
             break
         latest = deepest(system, latest.w, zoom * units)
         closer = latest._replace(depth=zoom * latest.depth)
-        is_clear = abs(closer.depth) > 1e-13 * (1 + np.abs(latest.w / units).max())
+        is_clear = abs(closer.depth) > _CLEAR_DEPTH * (1 + np.abs(latest.w / units).max())
         if latest.depth > ROOMY or (is_clear and latest.is_exact) or not found.is_solved:
             found, w = closer, lifted_set.clip(lifted_set.on_equalities(latest.w))
     return found, w
 
 
 def _require_points(system: ConicSystem, found: Deepest, on_equalities: Array) -> None:
-    outside = found.is_solved and found.depth < -(1e-12 if found.is_exact else 1e-7)
+    outside = found.is_solved and found.depth < -(_EXACT_MISS if found.is_exact else _ROUGH_MISS)
     # Where the inequalities have room, only the equalities can be at fault.
     w, units = on_equalities, system.natural_units
-    sizes = system.sizes(np.maximum(np.abs(w), 1e-3 * np.abs(w / units).max() * units))
-    missed = np.abs(system.slack(w)) > 1e-12 * sizes
+    sizes = system.sizes(np.maximum(np.abs(w), _LEAST_SIZE * np.abs(w / units).max() * units))
+    missed = np.abs(system.slack(w)) > EQUALITY_GUARANTEE * sizes
     if outside or (found.depth > ROOMY and missed[: system.cones.equalities].any()):
         raise InfeasibleError(EMPTY)

@@ -13,7 +13,7 @@ from lmsolve._conic.cones import Cones
 from lmsolve._conic.conic_program import ConicProgram, PrimalDual
 from lmsolve._conic.curved_cones import FREE, Smooth, TriangleCone, norms, ratio
 from lmsolve._errors import BackendError
-from lmsolve._linalg.factorisers import ldl
+from lmsolve._linalg.factorisers import ldl, unshifted_solve
 from lmsolve._types import EPS, TINY, Array
 
 _REGULARISATION = 1e-8
@@ -82,7 +82,7 @@ class NewtonPolish:
         right[: len(p)] = -program.dual_residual(p, z)
         duals = slice(len(right) - len(springs.compliance), None)
         right[duals] = shortfall if turn is None else turn @ shortfall
-        step = self._solve(right)
+        step = unshifted_solve(self._factors, self._upper, self._lower, self._surplus, right)
         if not np.abs(step).max() < FREE:
             return None
         p = p + step[: len(p)]
@@ -121,21 +121,6 @@ class NewtonPolish:
         self._lower = self._upper.T  # It shares the entries.
         self._shift = np.repeat([_REGULARISATION, -_REGULARISATION], [width, count])
         self._factors = None
-
-    def _solve(self, right: Array) -> Array:
-        """Solve, and refine until the regularisation no longer shows."""
-        step, before = self._factors.solve(right), np.abs(right).max()
-        enough = max(1e-11 * before, 0.1 * EPS)
-        for _ in range(7):
-            rest = right - (self._upper @ step + self._lower @ step - self._surplus * step)
-            error = np.abs(rest).max()
-            if not enough < error < 0.5 * before:
-                break
-            step += self._factors.solve(rest)
-            if error * error < 0.1 * enough * before:  # Each round gains as much as the last.
-                break
-            before = error
-        return step
 
 
 def _springs(cones: Cones, s: Array, z: Array) -> _Springs:

@@ -61,6 +61,58 @@ def estimate(
     constraints: Any,
     keywords: dict[str, Any],
 ) -> Estimate:
+    problem, start = _checked(f, data, p0, bounds, method, jac, constraints, keywords)
+    constraints, settings = problem.constraints, problem.settings
+    residuals, slopes = residuals_and_jacobian(f, data, jac, problem.is_transposed)
+    small, inner_box = NOT_TRIED, bounds_for(method, constraints, problem.box, start)
+    # The small loop goes first where it can, and then brings its own assessment.
+    region = (
+        compile_constraints(constraints, start, inner_box) if _are_bounds(constraints) else None
+    )
+    if (
+        region is not None
+        and isinstance(residuals, Residuals)
+        and suits_small_loop(method, slopes, settings, data.y.size, len(start))
+    ):
+        limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
+        small = small_fit(residuals, slopes, start, limits, settings)
+    result = small.result or _by_main_loop(problem, residuals, slopes, start, small)
+    region = region or compile_constraints(constraints, result.x, inner_box)
+    loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
+    x_fitted, ordinary = None, result
+    if isinstance(residuals, NoiseResiduals):
+        # The covariance is that of an ordinary fit with the same linearisation.
+        noisy = residuals
+        with np.errstate(all="ignore"):
+            residuals, ordinary = noisy.equivalent(result)
+        x_fitted = None if data.sigma_x is None else residuals.data.x
+        slopes = slopes if callable(slopes) else "3-point"
+        if noisy.empty_bins:
+            noisy.without_offset(result)
+    if small.assessment is None:
+        is_exact = callable(slopes) or slopes == "cs"
+        function = None if is_exact else ResidualFunction(residuals, False, None)
+        data_norm, diff_step = norm(residuals.data.weighted_y), settings.get("diff_step")
+        assessment = assess(function, data_norm, region, start, ordinary, loss, diff_step)
+    else:
+        assessment = small.assessment
+    found, dof, variance = with_noise(
+        assessment, result.fun, loss, absolute_sigma or data.is_counts
+    )
+    return Estimate(problem, result, region, *assessment[:2], found, dof, variance, x_fitted)
+
+
+def _checked(
+    f: Callable[..., Any],
+    data: Data,
+    p0: Any,
+    bounds: Any,
+    method: str | None,
+    jac: Any,
+    constraints: Any,
+    keywords: dict[str, Any],
+) -> tuple[FitProblem, Array]:
+    """Return the problem and its start."""
     if not callable(f):
         raise TypeError(f"`f` must be a function of xdata and the parameters, not {f!r}.")
     if jac is True:
@@ -81,41 +133,7 @@ def estimate(
     problem = FitProblem(
         data, jac, bool(keywords.get("col_deriv")), box, method or "lm", constraints, settings
     )
-    residuals, slopes = residuals_and_jacobian(f, data, jac, problem.is_transposed)
-    small, inner_box = NOT_TRIED, bounds_for(method, constraints, box, start)
-    region = (
-        compile_constraints(constraints, start, inner_box) if _are_bounds(constraints) else None
-    )
-    if (
-        region is not None
-        and isinstance(residuals, Residuals)
-        and suits_small_loop(method, slopes, settings, data.y.size, n)
-    ):
-        limits = SmallBox(region.polyhedron.lb, region.polyhedron.ub)
-        small = small_fit(residuals, slopes, start, limits, settings)
-    result = small.result or _by_main_loop(problem, residuals, slopes, start, small)
-    region = region or compile_constraints(constraints, result.x, inner_box)
-    loss = robust_loss(settings.get("loss", "linear"), settings.get("f_scale", 1.0))
-    x_fitted, ordinary = None, result
-    if isinstance(residuals, NoiseResiduals):
-        noisy = residuals
-        with np.errstate(all="ignore"):
-            residuals, ordinary = noisy.equivalent(result)
-        x_fitted = None if data.sigma_x is None else residuals.data.x
-        slopes = slopes if callable(slopes) else "3-point"
-        if noisy.empty_bins:
-            noisy.without_offset(result)
-    if small.assessment is None:
-        is_exact = callable(slopes) or slopes == "cs"
-        function = None if is_exact else ResidualFunction(residuals, False, None)
-        data_norm, diff_step = norm(residuals.data.weighted_y), settings.get("diff_step")
-        assessment = assess(function, data_norm, region, start, ordinary, loss, diff_step)
-    else:
-        assessment = small.assessment
-    found, dof, variance = with_noise(
-        assessment, result.fun, loss, absolute_sigma or data.is_counts
-    )
-    return Estimate(problem, result, region, *assessment[:2], found, dof, variance, x_fitted)
+    return problem, start
 
 
 def _by_main_loop(

@@ -27,6 +27,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.02, 8.0  # Of the distance, at one step of the s
 _FAR = 1e7  # Times the parameter's size or error. A profile that is flat so far has no end.
 _BLOCKED = 0.1  # A parameter that lags its target by this share of the distance is held back.
 _SHRUNK = 1e-3  # Of a parameter's value.
+_JUMP = 1e-2  # A crossing that misses by more is a jump, where a solve left the profile.
 _MOST_TARGETS = 60
 
 
@@ -166,7 +167,7 @@ class _Profile:
             return inside.x[j]
         aim = brentq(excess, inside.distance, target, xtol=TINY, rtol=_ACCURACY**2, disp=False)
         excess(aim)
-        if not points[aim].is_minimum:
+        if not points[aim].is_minimum or abs(points[aim].rise - 1) > _JUMP:
             self.doubtful.add(f"`{self._fit.names[j]}`")
         return points[aim].x[j]
 

@@ -45,6 +45,10 @@ class Polyhedron:
         """Whether no variable is in two rows."""
         return not self.has_rows or bool(np.bincount(self.entries[1]).max() == 1)
 
+    @property
+    def has_overlapping_sparse_rows(self) -> bool:
+        return not (isinstance(self.rows, np.ndarray) or self.has_disjoint_rows)
+
     @cached_property
     def is_equality(self) -> Array:
         return self.lower == self.upper

@@ -15,6 +15,7 @@ from lmsolve._types import Array, Matrix
 # Solves for a vector, or for many as columns. The solution is zero outside the free variables.
 Solve: TypeAlias = Callable[[Array], Array]
 _FEW_COLUMNS = 50  # For more, an inverse pays.
+_MOST_REFINEMENTS, _SOLVED, _SLOW = 8, 1e-11, 0.5  # The last two are shares of the residual.
 BREAKDOWN = "A matrix that should be positive definite could not be factorised."
 
 
@@ -87,6 +88,23 @@ def ldl(upper: sp.csc_matrix, last: Any = None) -> Any:
     if not last.factors()[1].all():  # At a zero pivot, `update` stops without a word.
         raise BackendError(BREAKDOWN)
     return last
+
+
+def unshifted_solve(
+    factors: Any, upper: Matrix, lower: Matrix, surplus: Array, right: Array
+) -> Array:
+    """Solve with ``upper + lower - diag(surplus)``, by refining with a shifted one's factors."""
+    solution, before = factors.solve(right), np.abs(right).max()
+    enough = _SOLVED * before
+    for _ in range(_MOST_REFINEMENTS):
+        rest = right - (upper @ solution + lower @ solution - surplus * solution)
+        if not enough < (error := np.abs(rest).max()) < _SLOW * before:
+            break
+        solution += factors.solve(rest)
+        if error * error < 0.1 * enough * before:  # Each round gains as much as the last.
+            break
+        before = error
+    return solution
 
 
 def by_columns(solve: Solve) -> Solve:

@@ -7,11 +7,11 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from lmsolve._linalg.factorisers import unshifted_solve
 from lmsolve._types import Array
 
 # QDLDL does not pivot, so each diagonal entry is moved this far, and refinement undoes that.
 _SHIFT = 1e-10
-_MOST_REFINEMENTS, _SOLVED, _SLOW = 8, 1e-11, 0.5  # The last two are shares of the residual.
 
 
 class KKTSolver:
@@ -66,16 +66,7 @@ class KKTSolver:
         return counts == (self._primal, self._size - self._primal)
 
     def solve(self, right: Array) -> Array:
-        solution = self._solver.solve(right)
-        enough, last = _SOLVED * np.abs(right).max(), np.inf
-        for _ in range(_MOST_REFINEMENTS):
-            left = (
-                right - self._upper @ solution - self._lower @ solution + self._surplus * solution
-            )
-            if not enough < (error := np.abs(left).max()) < _SLOW * last:
-                break
-            solution, last = solution + self._solver.solve(left), error
-        return solution
+        return unshifted_solve(self._solver, self._upper, self._lower, self._surplus, right)
 
 
 def _is_same(one: Array, other: Array) -> bool:

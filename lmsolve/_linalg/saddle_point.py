@@ -29,6 +29,10 @@ from lmsolve._types import Array, Matrix
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _MOST_SCHUR_ROWS = 12
 _MOST_RESPONSES = 2_000_000  # Entries of the dense solutions for the long rows.
+_TIGHT = 1e-6  # A row with a smaller delta would swamp H if it were folded in.
+_ROUNDING = 1e-14  # Of a diagonal entry that is a sum of products.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-10, 1e-9
+_FRONTS_FROM = 1000  # Unknowns.
 
 
 class SaddleSolver:
@@ -92,10 +96,10 @@ class SaddleSolver:
 
     def _folded(self, theta: Array | float, delta: Array, free: Array) -> SaddleSolve:
         """Fold many rows into a dense H. Slack ones vanish, and tight ones stiffen it."""
-        rows, is_tight = self._rows, delta < 1e-6
+        rows, is_tight = self._rows, delta < _TIGHT
         weights = 1.0 / np.where(is_tight, 1.0, delta)
         matrix = self._matrix + as_dense(rows.T @ (sp.diags_array(weights) @ rows))
-        floor = GRAM_FLOOR * self._sizes + 1e-14 * matrix.diagonal()
+        floor = GRAM_FLOOR * self._sizes + _ROUNDING * matrix.diagonal()
         inverse = self._factoriser.factor(matrix, theta + floor, free)
         left = 1 - np.where(is_tight, delta, 0.0)  # The share of y that folding leaves.
         rest = np.where(is_tight, delta / left, np.inf)
@@ -112,7 +116,7 @@ class SaddleSolver:
         kept = np.append(free, used)
         diagonal = np.append(theta + GRAM_FLOOR * self._sizes, np.where(used, -delta, 0.0))
         # Without pivoting both blocks must be clearly definite; refinement takes that out again.
-        firm = np.append(1e-10 * self._sizes, np.full(len(delta), -1e-9))
+        firm = np.append(_PRIMAL_SHIFT * self._sizes, np.full(len(delta), -_DUAL_SHIFT))
         inverse = self._factoriser.factor(self._matrix, diagonal + firm, kept)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -128,7 +132,7 @@ class SaddleSolver:
 def _planned(matrix: sp.csr_array, is_definite: bool) -> Factoriser:
     if np.array_equal(matrix.indices, row_of_entries(matrix)):
         return Diagonal()
-    if is_definite and matrix.shape[0] > 1000 and suits_fronts(matrix):
+    if is_definite and matrix.shape[0] > _FRONTS_FROM and suits_fronts(matrix):
         return Multifrontal(matrix)
     return SparseLDL(matrix)
 
@@ -142,7 +146,7 @@ def _with_rows(inverse: Solve, all_rows: Matrix, delta: Array, refinements: int)
     responses = inverse(rows.T).T
     schur = rows @ responses.T
     sizes = schur.diagonal()
-    schur += np.diag(delta[used] + 1e-14 * sizes + GRAM_FLOOR * (sizes == 0))
+    schur += np.diag(delta[used] + _ROUNDING * sizes + GRAM_FLOOR * (sizes == 0))
     try:
         stiffness = np.linalg.inv(schur)
     except np.linalg.LinAlgError:

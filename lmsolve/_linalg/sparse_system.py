@@ -16,6 +16,9 @@ from lmsolve._types import Array, Matrix
 
 _ABOVE_FLOOR = 3e-11  # A damping beside which the floor under the pivots hardly matters.
 _MARGIN = 1e-4  # On the accuracy, since refinement sees little of the flattest directions.
+_SINGULAR = 1e13  # A step of so many times the residuals comes from a pivot that is rounding.
+_EVEN_DAMPING = 1e-9
+_DOMINANT, _PIVOT_THRESHOLD = 0.1, 0.01  # Of a column's largest entry: to start, and to go on.
 
 
 class SparseSystem(System):
@@ -55,11 +58,11 @@ class SparseSystem(System):
     def solve(self, damping: float, residual: Array, gradient: Array, accuracy: float) -> Array:
         if damping == 0 and self._lu is not None:
             p = self._lu.solve(-residual)
-            if np.linalg.norm(p) < 1e13 * np.linalg.norm(residual):
+            if np.linalg.norm(p) < _SINGULAR * np.linalg.norm(residual):
                 return p
         if self._factored[0] != damping:
             # With fewer rows than columns, an even damping picks the shortest of the solutions.
-            least = 1e-9 if len(residual) < len(gradient) else 0.0
+            least = _EVEN_DAMPING if len(residual) < len(gradient) else 0.0
             self._saddle.load(*self.parts)
             self._factored = damping, self._saddle.inverse(max(damping, least))
         inverse = self._factored[1]
@@ -75,10 +78,12 @@ class SparseSystem(System):
         columns = self._scaled.tocsc()
         # Where the diagonal can serve as the pivots, a symmetric ordering fills in far less.
         largest = abs(columns).max(axis=0).toarray().ravel()
-        on_diagonal = (np.abs(columns.diagonal()) >= 0.1 * largest).all()
+        on_diagonal = (np.abs(columns.diagonal()) >= _DOMINANT * largest).all()
         try:
             if on_diagonal:
-                return splu(columns, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+                return splu(
+                    columns, "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True}
+                )
             return splu(columns)
         except RuntimeError:  # It is singular.
             return None

@@ -59,6 +59,7 @@ def descend(work: Workspace, is_cautious: bool = False) -> Stop:
             continue
         ratio = trials.accept(trial, bool(ending) and is_gauss_newton)
 
+        # A tolerance that is met only stops the steps. The proof decides what the stop is worth.
         ending = ending or stopping.met_at_size(step, ratio)
         if not ending and (ending := stopping.lost_in_noise(step, ratio)):
             break

@@ -1,12 +1,15 @@
-"""The numbers of the trust region, which the full, the small and the batched loops share.
+"""The rules of the trust region, which the full, the small and the batched loops share.
 
-With the same rules, they tend to the same local minimum.
+With the same rules, they tend to the same local minimum. Each rule has a form for arrays below
+the one for numbers, since NumPy is slow on single numbers.
 """
 
 import math
 
+import numpy as np
+
 from lmsolve._tolerances import LINEAR_MISS
-from lmsolve._types import HUGE
+from lmsolve._types import HUGE, Array
 
 LEAST_RATIO = 1e-4  # The gain ratio of an accepted step, as in MINPACK.
 POOR, GOOD = 0.25, 0.75  # The gain ratios at which the radius shrinks and grows.
@@ -33,6 +36,13 @@ def first_radius_and_damping(size: float, misfit: float, slope: float) -> tuple[
     return radius, FIRST_GUESS * most_damping if most_damping > STEEP else 0.0
 
 
+def first_of_each(size: Array, misfit: Array, slope: Array) -> tuple[Array, Array]:
+    is_sized = size > NEGLIGIBLE_X * misfit
+    radius = np.where(is_sized, CAUTIOUS * size, BEYOND_RESIDUALS * misfit)
+    most_damping = slope / radius
+    return radius, np.where(is_sized & (most_damping > STEEP), FIRST_GUESS * most_damping, 0.0)
+
+
 def next_radius_and_damping(
     radius: float, damping: float, length: float, curvature: float, ratio: float
 ) -> tuple[float, float]:
@@ -50,9 +60,26 @@ def next_radius_and_damping(
     return radius, guess
 
 
+def next_of_each(
+    radius: Array, damping: Array, length: Array, curvature: Array, ratio: Array
+) -> tuple[Array, Array]:
+    miss = np.abs(1 - ratio)
+    shrunk = (1 / (2 - ratio)).clip(MOST_SHRINKING, 0.5) * np.minimum(length, radius)
+    growth = np.select([miss <= most for most, _ in GROWTH], [factor for _, factor in GROWTH])
+    grown = np.maximum(radius, growth * length)
+    radius = np.select([ratio < POOR, ratio > GOOD], [shrunk, grown], radius)
+    least = np.where((damping > HEAVY_DAMPING) & (miss > LINEAR_MISS), EASING * damping, 0.0)
+    return radius, np.maximum(damping_for_each(damping, length, curvature, radius), least)
+
+
 def damping_for(damping: float, length: float, curvature: float, radius: float) -> float:
     """Return the damping that would reach the radius, if the curvature were the same all round."""
     if not (0 < length < HUGE and radius > 0):
         return 0.0
     curvature = curvature / length / length
     return min(max((curvature + damping) * length / radius - curvature, 0.0), HUGE)
+
+
+def damping_for_each(damping: Array, length: Array, curvature: Array, radius: Array) -> Array:
+    curvature = curvature / length**2
+    return np.fmax((curvature + damping) * length / radius - curvature, 0.0)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lmsolve._errors import InfeasibleError
 from lmsolve._geometry.region import RootSearch
 from lmsolve._linalg.damped_system import System
-from lmsolve._linalg.matrices import as_dense, scaled
+from lmsolve._linalg.matrices import as_dense, plus_diagonal, scaled
 from lmsolve._linalg.sparse_system import SparseSystem
 from lmsolve._nonlinear.barrier_problem import BarrierProblem, QuadraticCost
 from lmsolve._nonlinear.feasible_sqp import FeasibleSQP
@@ -189,7 +189,7 @@ def _quadratic(subproblem: Subproblem, damping: float) -> QuadraticCost:
         jacobian = system.jacobian if sp.issparse(system.jacobian) else as_dense(system.jacobian)
         system = SparseSystem(sp.csr_array(jacobian), scale)
     core, border = system.parts
-    core = scaled(sp.csr_array(core + damping * sp.eye_array(len(scale))), scale, scale)
+    core = scaled(plus_diagonal(core, np.full(len(scale), damping)), scale, scale)
     border = (
         sp.csr_array((0, len(scale)))
         if border is None

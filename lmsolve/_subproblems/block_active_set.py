@@ -7,7 +7,6 @@ guess the exchange of sides takes dozens of factorisations, or cycles.
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
@@ -20,11 +19,18 @@ from lmsolve._subproblems.scaled_polyhedron import ScaledLimits, ScaledPolyhedro
 from lmsolve._subproblems.subproblem import Step, Subproblem
 from lmsolve._subproblems.subproblem_solver import Structure, SubproblemSolver
 from lmsolve._subproblems.work_budget import WorkBudget
+from lmsolve._tolerances import TOUCHING
 from lmsolve._types import Array
 
 _FACTORS, _FACTORS_WITH_ROWS = 12, 30  # In a solve from cold.
 _GUESS_EFFORT = 4.0  # Factorisations, for a face that no earlier step has shown.
 _SOLVES, _PASSES = 5, 250  # For each factor.
+_TINY_STEPS = 1e-3  # An accuracy that is asked for only near the answer.
+# Gaps beside the decrease: to first guess the face, to stop, and to be of use at all.
+_GUESSING_GAP, _FINAL_GAP, _USEFUL_GAP = 1e-5, 1e-10, 0.1
+_TIGHTENING = 1e-2  # Of the gap, after a wrong guess.
+_UNSETTLED = 0.15  # The share of the active sides that may still change in a steady guess.
+_EARLY, _TOLERABLE = 1e8, 1e3  # A decrease and a gap, in negligible ones.
 
 
 class BlockActiveSet(SubproblemSolver):
@@ -38,8 +44,9 @@ class BlockActiveSet(SubproblemSolver):
         if region.is_box and is_sparse_and_nonlinear(structure.subproblem):
             return 0.0  # Its steps are many, and each starts from the face of the last.
         p = region.polyhedron
-        is_tangled = sp.issparse(p.rows) and not p.has_disjoint_rows
-        if is_tangled and (structure.is_diagonal or not structure.system.factoring.is_dense):
+        if p.has_overlapping_sparse_rows and (
+            structure.is_diagonal or not structure.system.factoring.is_dense
+        ):
             return math.inf  # PIQP does the same in less time.
         costs, sides = structure.factoring, structure.n + len(p.lower)
         each = costs.factor + _SOLVES * costs.solve + _PASSES * pass_seconds(sides / 2)
@@ -65,7 +72,7 @@ class BlockActiveSet(SubproblemSolver):
             is_held = np.where(subproblem.gradient > 0, sides.lower, sides.upper) == 0
             self._active = -np.sign(subproblem.gradient) * is_held
         # Once the steps are tiny the Jacobian hardly changes, and the last factors still serve.
-        may_reuse = damping == 0 and subproblem.accuracy < 1e-3 and not sides.rows.shape[0]
+        may_reuse = damping == 0 and subproblem.accuracy < _TINY_STEPS and not sides.rows.shape[0]
         stale, self._undamped_solve = self._undamped_solve if may_reuse else None, None
         found = (
             None
@@ -84,27 +91,29 @@ class BlockActiveSet(SubproblemSolver):
     def _from_interior(
         self, subproblem: Subproblem, damping: float, sides: ScaledLimits, exchange: Exchange
     ) -> tuple[FaceSolution, int, float]:
-        wanted, guess, nit = 1e-5, np.zeros(len(sides.lower)), 0
+        wanted, guess, nit = _GUESSING_GAP, np.zeros(len(sides.lower)), 0
         best: Interior | None = None
         for nit, point in enumerate(
             PredictorCorrector(subproblem, damping, sides, self._saddle), 1
         ):
             best = point if best is None or point.gap < best.gap else best
-            is_done = point.gap <= max(1e-10 * point.decrease, 0.1 * subproblem.negligible)
+            is_done = point.gap <= max(_FINAL_GAP * point.decrease, 0.1 * subproblem.negligible)
             # On a mesh an exchange moves the edge of the contact by a cell, so wait for about that.
-            few = min(0.15 * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
+            few = min(_UNSETTLED * np.count_nonzero(guess), 2 * np.sqrt(len(guess)))
             is_steady = np.count_nonzero(point.active != guess) <= few
             guess, is_near = point.active, is_steady and point.gap <= wanted * point.decrease
-            is_early = self._active is None and point.decrease > 1e8 * subproblem.negligible
+            is_early = self._active is None and point.decrease > _EARLY * subproblem.negligible
             if is_near and is_early and wanted <= subproblem.accuracy:
                 break  # The next model will differ, so settle the face there.
             if is_done or is_near:
                 if (found := exchange.find_face(guess, point.p)) is not None:
                     return found, nit, 0.0
-                wanted = 1e-2 * point.gap / max(point.decrease, point.gap)
+                wanted = _TIGHTENING * point.gap / max(point.decrease, point.gap)
             if is_done:
                 break
-        if best is None or best.gap > max(0.1 * best.decrease, 1e3 * subproblem.negligible):
+        if best is None or best.gap > max(
+            _USEFUL_GAP * best.decrease, _TOLERABLE * subproblem.negligible
+        ):
             self._scaled.give_up_margins()
             raise BackendError("The interior-point method could not solve the subproblem.")
         return _as_it_stands(best, sides), nit, best.gap
@@ -114,7 +123,7 @@ def _as_it_stands(point: Interior, sides: ScaledLimits) -> FaceSolution:
     """A multiplier puts its variable on the bound, so keep only those that are all but there."""
     n, multipliers = len(point.p), point.multipliers.copy()
     room = np.where(point.active > 0, sides.upper, sides.lower)[:n] - point.p
-    multipliers[:n] *= (point.active[:n] != 0) & (np.abs(room) <= 1e-6 * np.abs(point.p).max())
+    multipliers[:n] *= (point.active[:n] != 0) & (np.abs(room) <= TOUCHING * np.abs(point.p).max())
     return FaceSolution(point.p, multipliers, point.active)
 
 

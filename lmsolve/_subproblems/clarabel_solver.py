@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmsolve._conic.barrier_path import BarrierPath, is_affordable
 from lmsolve._conic.conic_projection import ConicProjector
@@ -14,8 +13,8 @@ from lmsolve._conic.conic_step import Quadratic, QuadraticMinimiser
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
 from lmsolve._geometry.whole_region import whole_block
-from lmsolve._linalg.dense_system import DenseSystem, shifted
-from lmsolve._linalg.matrices import as_dense
+from lmsolve._linalg.dense_system import DenseSystem
+from lmsolve._linalg.matrices import as_dense, plus_diagonal
 from lmsolve._linalg.timings import BLOCKED, SCALAR
 from lmsolve._subproblems.certificate import tolerance
 from lmsolve._subproblems.gap_estimates import gain, with_gap
@@ -180,10 +179,7 @@ def _better(one: Step, other: Step) -> Step:
 
 def _quadratic(subproblem: Subproblem, damping: float) -> Quadratic:
     hessian, border = subproblem.system.parts
-    if isinstance(hessian, np.ndarray):
-        hessian = shifted(hessian, damping)
-    else:
-        hessian = hessian + damping * sp.eye_array(len(subproblem.x))
+    hessian = plus_diagonal(hessian, np.full(len(subproblem.x), damping))
     cost = subproblem.cost or 0.5 * inner(subproblem.residual, subproblem.residual)
     if damping:
         cost = min(cost, 0.5 * inner(subproblem.gradient, subproblem.gradient) / damping)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region
-from lmsolve._linalg.dense_system import shifted
+from lmsolve._linalg.matrices import plus_diagonal
 from lmsolve._linalg.sparse_qp import solve_sparse_qp
 from lmsolve._linalg.sparse_system import SparseSystem
 from lmsolve._linalg.symbolic_analysis import saddle_factor_seconds
@@ -37,8 +37,7 @@ class PIQPSolver(SubproblemSolver):
         if not structure.region.is_polyhedral or structure.region.is_whole_space:
             return math.inf
         p = structure.region.polyhedron
-        is_tangled = sp.issparse(p.rows) and not p.has_disjoint_rows
-        if is_tangled and len(p.lower) <= _FEW_ROWS and structure.is_diagonal:
+        if p.has_overlapping_sparse_rows and len(p.lower) <= _FEW_ROWS and structure.is_diagonal:
             return _SET_UP  # Nothing else comes near, and a closer look would cost a good share.
         return _seconds(structure, structure.factoring.scalar_factor)
 
@@ -59,11 +58,7 @@ class PIQPSolver(SubproblemSolver):
         sides = self._scaled.sides(subproblem, 1e-3 * slope)
         size = slope or sides.distance or 1.0
         core, border = subproblem.system.parts
-        hessian = (
-            shifted(core, damping)
-            if isinstance(core, np.ndarray)
-            else core + damping * sp.eye_array(n)
-        )
+        hessian = plus_diagonal(core, np.full(n, damping))
         gradient, rows, lower, upper = subproblem.gradient, sides.rows, sides.lower, sides.upper
         # The long rows' products are variables of their own, so that they fill nothing in.
         count = 0 if border is None else border.shape[0]

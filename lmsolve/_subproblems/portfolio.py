@@ -77,6 +77,13 @@ class Portfolio:
             self._ranking = [_Contender(self._unasked.pop(), 0.0)]
         elif not self._ranking:
             self._rank(subproblem, _QUICK)
+        return self._by_ranking(subproblem, damping, free)
+
+    def _by_ranking(self, subproblem: Subproblem, damping: float, free: float) -> Step:
+        """Run the first that has not failed. One that overruns is ranked again, and may return.
+
+        `free` is the estimate of a step that ignores the set, which is tried when its turn comes.
+        """
         failed: list[_Contender] = []
         best: Step | None = None  # A projection that could not be certified.
         error: Exception | None = None
