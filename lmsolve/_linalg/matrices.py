@@ -11,6 +11,8 @@ from lmsolve._memory import require
 from lmsolve._types import Array, Matrix
 
 _NORM_PROBES = 6
+_SAMPLE_STRIDE = 101  # A sample tells most matrices apart.
+_MANY_ENTRIES = 25_000  # From here, a sparse product repays the making of its matrix.
 
 
 def column_norms(matrix: Matrix) -> Array:
@@ -18,9 +20,12 @@ def column_norms(matrix: Matrix) -> Array:
         if matrix.size < 5000:  # Its strided loops lose on large arrays.
             return np.sqrt(np.vecdot(matrix.T, matrix.T))
         return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    if sp.issparse(matrix):
+    if not sp.issparse(matrix):
+        return _estimated_norms(matrix)
+    if matrix.nnz < _MANY_ENTRIES:
         return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
-    return _estimated_norms(matrix)
+    squares = sp.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape[::-1])
+    return np.sqrt(squares @ np.ones(matrix.shape[0]))
 
 
 def _estimated_norms(operator: LinearOperator) -> Array:
@@ -78,6 +83,8 @@ def are_equal(matrix: Matrix, other: Matrix) -> bool:
         )
     return (
         sp.issparse(matrix)
+        and sp.issparse(other)
+        and np.array_equal(matrix.data[::_SAMPLE_STRIDE], other.data[::_SAMPLE_STRIDE])
         and same_pattern(matrix, other)
         and np.array_equal(matrix.data, other.data)
     )

@@ -37,7 +37,7 @@ def set_up_differences(
     moves, groups = Moves(function.at_each, region, may_leave_equalities=is_as_told), None
     holds_probes = function.is_parallel or not (region.is_box or scheme == "cs")
     dense_entries = shape[1] * (shape[0] + shape[1] * holds_probes)
-    fits_dense = fits(_BYTES_PER_ENTRY * dense_entries)
+    fits_dense = not is_as_told and fits(_BYTES_PER_ENTRY * dense_entries)
     is_rough = diff_step is not None and diff_step.max() > _LONGEST_FINE_STEP
     if pattern is not None and (is_as_told or shape[1] > FEW_VARIABLES):
         _require_memory(shape[0] * int(np.diff(pattern.indptr).max()), shape, True)
@@ -46,7 +46,7 @@ def set_up_differences(
         found = FoundSparsity(moves, Extents(region.polyhedron).units)
         if found.start(point.x, point.f, function.precision):
             objective.sparsity, groups = found, found.groups
-    objective.reports_dense = not is_as_told and fits_dense
+    objective.reports_dense = fits_dense
 
     def ungrouped() -> Prober:
         _require_memory(dense_entries, shape, pattern is not None)
