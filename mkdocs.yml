@@ -11,18 +11,21 @@ validation:
     omitted_files: warn
 nav:
   - README.md
+  - docs/getting-started.md
   - docs/gallery.md
   - examples/README.md
   - Guide:
-      - docs/constraints.md
-      - docs/nonlinear-constraints.md
+      - docs/fitting.md
+      - docs/error-bars.md
+      - docs/many-fits.md
       - docs/from-scipy.md
       - docs/statuses.md
-      - docs/fitting.md
-      - docs/many-fits.md
+      - docs/constraints.md
+      - docs/nonlinear-constraints.md
+      - docs/large-problems.md
+      - docs/inexact-projections.md
       - docs/estimator.md
       - docs/complementarity.md
-      - docs/inexact-projections.md
       - docs/paper.md
   - Reference:
       - docs/site/reference.md
