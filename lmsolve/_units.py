@@ -7,6 +7,7 @@ import numpy as np
 from lmsolve._errors import UnitError
 
 _PLAIN = "1"  # Every library reads this as the unit of a plain number.
+_NO_DIMENSION = "", "dimensionless"
 
 
 def unit_of(value: Any) -> Any:
@@ -28,7 +29,7 @@ def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
     if isinstance(value, list | tuple):
         return [in_unit(entry, unit, name, other) for entry in value]
     try:
-        if own is None and str(unit) in ("", "dimensionless"):
+        if own is None and str(unit) in _NO_DIMENSION:
             return value
         converted = value.to(_PLAIN if unit is None else unit)
     except Exception:  # Each library has errors of its own.
@@ -39,3 +40,8 @@ def in_unit(value: Any, unit: Any, name: str, other: str) -> Any:
         ) from None
     numbers = getattr(converted, "magnitude", getattr(converted, "value", converted))
     return numbers if unit_of(numbers) is None else np.asarray(numbers)
+
+
+def require_no_unit(value: Any, name: str, remedy: str) -> None:
+    if str(unit_of(value)) not in ("None", *_NO_DIMENSION):
+        raise UnitError(f"`{name}` has the unit {unit_of(value)}, which would be lost. {remedy}")

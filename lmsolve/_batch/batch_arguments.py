@@ -24,7 +24,7 @@ from lmsolve._fitting.parameters import (
 from lmsolve._sets.names import positions_of
 from lmsolve._sets.normalise import split_sets
 from lmsolve._types import Array
-from lmsolve._units import unit_of
+from lmsolve._units import require_no_unit
 
 
 class _Reached(Exception):
@@ -51,10 +51,7 @@ def numbers(given: Any, name: str) -> Any:
 
 def own_xdata(xdata: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
     """Return each series' `xdata`, flattened along the last axis, and its shape for one."""
-    if (unit := unit_of(xdata)) is not None:
-        raise UnitError(
-            f"With `xdata_per_series`, pass `xdata` as numbers, without the unit {unit}."
-        )
+    require_no_unit(xdata, "xdata", "With `xdata_per_series`, pass plain numbers.")
     x = numbers(xdata, "xdata")
     own = x.shape[len(shape) :]
     if not own or any(k not in (1, wanted) for k, wanted in zip(x.shape, shape, strict=False)):

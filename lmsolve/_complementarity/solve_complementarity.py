@@ -75,6 +75,11 @@ def solve_complementarity(
     lb, ub = arguments.bounds_arrays(bounds, shape)
     x_scale = arguments.variable_scale(given.get("x_scale"), shape)
     chosen = choose_method(given.get("method", "lm"), given.get("options"), x_scale)
+    if chosen.covariance is not None and chosen.covariance is not False:
+        raise ValueError(
+            '`options["covariance"]` is for fits. A complementarity problem has no noise to '
+            "estimate it from, so leave it out."
+        )
     fatol = _FATOL if given.get("fatol") is None else given["fatol"]
     tolerances = {name: given.get(name) for name in _TOLERANCES}
     limits = arguments.limits(tolerances, fatol, given.get("max_nfev"), chosen.maxiter, n)

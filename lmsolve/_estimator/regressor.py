@@ -24,6 +24,7 @@ from lmsolve._sets.names import with_positions
 from lmsolve._solve.method_options import PAPERS_METHODS
 from lmsolve._status import Status
 from lmsolve._types import Array
+from lmsolve._units import require_no_unit
 
 # The checked y, the model, the rows to fit, and the weights that a robust loss needs.
 _Reading = tuple[Any, str | None, Table | Triangle, Array]
@@ -127,6 +128,8 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             If the set is empty.
         """
         estimator_arguments.check_parameters(self.get_params(deep=False))
+        require_no_unit(X, "X", _IN_ONE_UNIT)
+        require_no_unit(y, "y", _IN_ONE_UNIT)
         sets = checked_sets(self.constraints)
         if self._can_stay_chunked(X, y):
             y, abs_term, rows, weights = self._read_chunks(X, y, sample_weight)
@@ -208,6 +211,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         For a Dask array the result is one too, and nothing runs until it is computed.
         """
         check_is_fitted(self, "coef_")
+        require_no_unit(X, "X", _IN_ONE_UNIT)
         if can_predict_lazily(X) and self.abs_term_ != "identity":
             validate_data(self, X, skip_check_array=True, reset=False)
             return predict_chunks(X, _column_factors(self.coef_, self.abs_term_), self.intercept_)
@@ -240,6 +244,7 @@ class CAVERegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
 
+_IN_ONE_UNIT = "Pass plain numbers, in the same units to `fit` and `predict`."
 _SOLVER_SETTINGS = ("loss", "f_scale", "method", "tol", "max_iter")
 
 

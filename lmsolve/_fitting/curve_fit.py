@@ -56,7 +56,7 @@ def curve_fit(
         followed by their imaginary parts. If they carry a unit, as in astropy or pint, so must the
         values of `f`, which are converted to it.
     p0 : array_like of shape (n,), dict by name, or None
-        The start, which is projected if it is outside the set. By default the signature of `f`
+        The start, which is moved into the set if it is outside. By default the signature of `f`
         gives n, and each parameter starts at 1, or inside its `bounds`.
     sigma : float, array_like of shape (m,) or (m, m), or None
         The standard deviations of `ydata`, or its covariance.
@@ -203,7 +203,7 @@ def fit(
     factor, unseen, flags = found.uncertainty
     with np.errstate(all="ignore"):
         probes, weights = band_probes(found.region, x, factor, unseen, found.steps)
-    fitted = Fit(
+    return Fit(
         names=parameter_names(f, len(x)),
         params=x.copy(),
         covariance=found.uncertainty.covariance(found.variance),
@@ -220,9 +220,8 @@ def fit(
         band_weights=weights,
         result=found.result,
         x_fitted=found.x_fitted,
+        _record=Record(is_counts, data.sigma_x, _for_later(found.problem)),
     )
-    fitted._record = Record(is_counts, data.sigma_x, _for_later(found.problem))
-    return fitted
 
 
 def _for_later(problem: FitProblem) -> FitProblem:

@@ -75,12 +75,19 @@ class Adjuster:
     def adjusted(self, params: Array) -> Adjustment:
         known = [each for each in (self._last, self._best) if each is not None]
         sizes = sizes_or_one(params)
-        near = min(known, key=lambda a: np.abs((a.params - params) / sizes).max(), default=None)
+
+        def distance(other: Adjustment) -> float:
+            return np.abs((other.params - params) / sizes).max()
+
+        near = min(known, key=distance, default=None)
         moves = np.zeros(self._errors.shape) if near is None else near.moves
         misfits = self._at(self._given + self._errors * moves, params)
         if near is not None:
             residuals, _, lengths = _linearised(misfits, moves, near.slopes)
-            if (lengths <= self._tolerance(_STALE, residuals)).all():
+            stale = self._tolerance(_STALE, residuals)
+            # Slopes from a flat model ask for no step, however far the parameters have gone since.
+            is_close = distance(near) <= _STALE or (abs(residuals - near.residuals) <= stale).all()
+            if is_close and (lengths <= stale).all():
                 return near._replace(residuals=residuals)
             if not np.isfinite(misfits).all():
                 moves = moves * np.isfinite(misfits)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from lmsolve._errors import TooFewPoints
+from lmsolve._errors import StartError, TooFewPoints
 from lmsolve._fitting.fit_data import Data, Residuals
 from lmsolve._fitting.noise_models import NoiseResiduals, minimised, residuals_and_jacobian
 from lmsolve._fitting.parameters import parameter_names, start_and_bounds
@@ -24,6 +24,10 @@ from lmsolve._solve.solve_constrained import solve_constrained
 from lmsolve._types import EPS, Array, norm
 from lmsolve._uncertainty.assessment import assess, with_noise
 from lmsolve._uncertainty.covariance import Uncertainty
+
+_MEANS = (
+    "With `noise='poisson'`, that is also so where `f` is negative, or zero under a positive count."
+)
 
 
 class FitProblem(NamedTuple):
@@ -156,15 +160,21 @@ def _by_main_loop(
         )
 
     budget = problem.settings.get("max_nfev")
-    result = minimised(
-        residuals, solve, start, budget - tried.nfev if budget and tried.nfev else budget
-    )
+    left = budget - tried.nfev if budget and tried.nfev else budget
+    try:
+        result = minimised(residuals, solve, start, left)
+    except StartError as error:
+        if problem.data.is_counts:
+            raise StartError(f"{error} {_MEANS}") from None
+        raise
     result.nfev += tried.nfev
     result.njev += tried.njev
     if not result.success:
-        error = RuntimeError(f"Optimal parameters not found: {result.message}")
-        vars(error)["solver_status"] = result.status  # For `fit_many`, which goes on.
-        raise error
+        failure = RuntimeError(
+            f"Optimal parameters not found: {result.message} The best so far: {result.x}."
+        )
+        vars(failure)["solver_status"] = result.status  # For `fit_many`, which goes on.
+        raise failure
     return result
 
 

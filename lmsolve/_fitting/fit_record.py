@@ -43,3 +43,6 @@ class Record(NamedTuple):
         packing = plain["data"]["packing"]
         data = Data(**plain["data"] | {"packing": packing and Packing(*packing)})
         return FitProblem(**plain | {"data": data})
+
+
+NO_RECORD = Record()

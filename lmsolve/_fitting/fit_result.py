@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, fields
+from dataclasses import InitVar, dataclass, fields
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -15,7 +15,7 @@ from lmsolve._checks import number_copy, one_of, require_finite
 from lmsolve._fitting import fit_plot, fit_summary
 from lmsolve._fitting.confidence_band import count_band, curve_error
 from lmsolve._fitting.fit_data import model_input
-from lmsolve._fitting.fit_record import Record
+from lmsolve._fitting.fit_record import NO_RECORD, Record
 from lmsolve._fitting.profile import profile_intervals
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._status import Status
@@ -92,7 +92,13 @@ class Fit:
     band_weights: Array
     result: OptimizeResult
     x_fitted: Any = None
-    _record = Record()
+    if TYPE_CHECKING:
+        _record: Record = NO_RECORD
+    else:  # It is no field, but `dataclasses.replace` passes it on.
+        _record: InitVar[Record] = NO_RECORD
+
+        def __post_init__(self, _record: Record) -> None:
+            self._record = _record
 
     @property
     def stderr(self) -> Array:

@@ -80,7 +80,7 @@ class Run:
             raise Halt(
                 Status.BUDGET,
                 f"The budget of {name} = {limit} is spent, at cost {self.best.cost:.6g}. Raise "
-                "it, or start again from this x.",
+                "it, or start again from the best point so far.",
             )
         try:
             point = self._evaluated_off_open_bounds(x)

@@ -68,7 +68,7 @@ def solve_constrained(
         NaN or infinity, the step is shortened. They may have any shape. Complex ones count as their
         real parts and then their imaginary parts, and those masked at the start are left out.
     x0 : array_like or float
-        The start, with n entries. It is projected if it is outside the set. Your functions and
+        The start, with n entries. It is moved into the set if it is outside. Your functions and
         `result.x` keep its shape; Jacobians and indices refer to the entries in row order.
     jac : {"2-point", "3-point", "cs"}, callable or True
         A function returns the (m, n) Jacobian as an array, a sparse array or a `LinearOperator`;

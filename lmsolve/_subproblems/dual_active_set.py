@@ -113,7 +113,7 @@ class DualActiveSet(SubproblemSolver):
         self._scaled.give_up_margins()
         sides, units = self._scaled.sides(subproblem, 0.0), self._units * subproblem.system.scale
         size = math.sqrt(subproblem.gradient.dot(subproblem.gradient))
-        if guess is not None:  # The barrier method must start inside the set.
+        if guess is not None:  # The primal method must start inside the set.
             guess = guess._replace(x=self._scaled.step(subproblem, damping, sides, *guess).p)
         for start in (None,) if guess is None else (guess, None):
             found = primal_active_set.minimise(subproblem, damping, sides, units, start)

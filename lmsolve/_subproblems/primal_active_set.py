@@ -1,4 +1,4 @@
-"""A slow and barrier method for dense polyhedral subproblems that defeat the quick ones.
+"""A slow and careful solver for dense polyhedral subproblems that defeat the quick ones.
 
 It never squares the Jacobian, so ill-conditioning does no harm. And it eliminates the lightest
 variables, so rows that tie variables of very different scales do not look dependent.

@@ -283,6 +283,7 @@ def test_the_fields_the_extra_arguments_and_the_printing(capsys):
         ({"constraints": []}, TypeError, "constraints"),
         ({"loss": "huber"}, TypeError, "loss"),
         ({"fatol": -1}, ValueError, "`fatol`"),
+        ({"options": {"covariance": True}}, ValueError, "is for fits"),
         ({"method": "newton"}, ValueError, "`method`"),
     ],
 )
