@@ -1,6 +1,7 @@
 """More models under many nonlinear constraints, with IPOPT as their peer."""
 
 import types
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,19 +12,20 @@ from benchmarks.models.model import Model, block_jacobian
 
 
 def under_constraints(fun, jac, x0, bounds, stated):
-    """IPOPT gets the same functions, and its own quasi-Newton Hessian."""
+    """IPOPT gets the same functions, and the Gauss-Newton Hessian or its own quasi-Newton one."""
     rows = stated.jac(x0).tocoo()
     lb, ub = (np.broadcast_to(side, len(x0)) for side in bounds)
     lower, upper = (np.broadcast_to(side, rows.shape[0]) for side in (stated.lb, stated.ub))
     values, slopes = stated.fun, stated.jac
 
-    def by_ipopt():
+    def by_ipopt(**hessian):
         functions = types.SimpleNamespace(
             objective=lambda x: np.sum(fun(x) ** 2) / 2,
             gradient=lambda x: jac(x).T @ fun(x),
             constraints=values,
             jacobian=lambda x: slopes(x).data,
             jacobianstructure=lambda: rows.coords,
+            **hessian,
         )
         solver = optional("cyipopt", "cyipopt")
         problem = solver.Problem(len(x0), rows.shape[0], functions, lb, ub, lower, upper)
@@ -31,11 +33,21 @@ def under_constraints(fun, jac, x0, bounds, stated):
             problem.add_option(*option)
         return problem.solve(x0)[0]
 
+    pattern = sp.csr_array(jac(x0), copy=True)
+    pattern.data[:] = 1
+    places = sp.tril(pattern.T @ pattern).tocoo().coords
+
+    def gram(x, _, weight):
+        J = jac(x)
+        return weight * sp.csr_array(J.T @ J)[places]
+
     def outside(x):
         return np.maximum(lower - values(x), values(x) - upper).max(initial=0.0)
 
     settings = {"jac": jac, "bounds": (lb, ub), "constraints": stated}
-    return Model(fun, x0, settings, {"IPOPT, L-BFGS": by_ipopt}, outside, 1e-5)
+    gauss_newton = partial(by_ipopt, hessian=gram, hessianstructure=lambda: places)
+    peers = {"IPOPT, Gauss-Newton": gauss_newton, "IPOPT, L-BFGS": by_ipopt}
+    return Model(fun, x0, settings, peers, outside, 1e-5)
 
 
 def _stated(local, columns, n, lb=0.0, ub=0.0):

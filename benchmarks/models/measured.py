@@ -87,28 +87,36 @@ def pose_graph(name="manhattan", false_closures=0, seed=0):
     def fun(x):
         return errors(x[columns]).ravel()
 
+    def as_values(x):
+        gtsam = optional("gtsam", "gtsam")
+        values = gtsam.Values()
+        for i, pose in enumerate(x.reshape(-1, 3)):
+            values.insert(i, gtsam.Pose2(*pose))
+        return values
+
     @cache
     def in_gtsam():
         gtsam = optional("gtsam", "gtsam")
         with tempfile.NamedTemporaryFile("w", suffix=".g2o") as file:
             file.write(text)
             file.flush()
-            graph, values = gtsam.readG2o(file.name, False)[0], gtsam.Values()
-        for i, pose in enumerate(poses):
-            values.insert(i, gtsam.Pose2(*pose))
+            graph = gtsam.readG2o(file.name, False)[0]
         graph.add(
             gtsam.PriorFactorPose2(0, gtsam.Pose2(), gtsam.noiseModel.Isotropic.Sigma(3, 1e-6))
         )
-        return gtsam, graph, values
+        return gtsam, graph, as_values(x0)
 
     with suppress(Unavailable):
         in_gtsam()  # Reading the file is no part of either side's time.
 
-    def by_gtsam():
+    def by_gtsam(optimizer):
         gtsam, graph, values = in_gtsam()
-        return gtsam.utilities.extractPose2(
-            gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
-        ).ravel()
+        found = getattr(gtsam, optimizer)(graph, values).optimize()
+        return gtsam.utilities.extractPose2(found).ravel()
+
+    def cost_in_gtsam(x):
+        """Its residuals are logarithms on SE(2). They move the minimum, but hardly its cost."""
+        return in_gtsam()[1].error(as_values(x))
 
     def gauss_newton():
         x, cost, last = x0.copy(), np.sum(fun(x0) ** 2), np.inf
@@ -123,10 +131,18 @@ def pose_graph(name="manhattan", false_closures=0, seed=0):
         block_jacobian(errors, columns, len(x0)),
         np.r_[0, 0, 0, np.full(len(x0) - 3, np.inf)],
     )
-    peers = {"GTSAM": by_gtsam, "Gauss-Newton by hand": gauss_newton}
-    pattern = block_pattern(columns, 3, len(x0))
+    peers = {
+        "GTSAM, Gauss-Newton": partial(by_gtsam, "GaussNewtonOptimizer"),
+        "GTSAM, LM": partial(by_gtsam, "LevenbergMarquardtOptimizer"),
+    }
     return Model(
-        fun, x0, {"jac": jac, "bounds": (-limit, limit)}, peers, tolerance=1e-3, pattern=pattern
+        fun,
+        x0,
+        {"jac": jac, "bounds": (-limit, limit)},
+        peers | {"Gauss-Newton by hand": gauss_newton},
+        tolerance=1e-3,
+        pattern=block_pattern(columns, 3, len(x0)),
+        own_costs=dict.fromkeys(peers, cost_in_gtsam),
     )
 
 

@@ -19,6 +19,8 @@ class Model:
     tolerance: float = 1e-6  # Of the best cost.
     pattern: sp.sparray | None = field(default=None, repr=False)
     floors: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
+    # The cost as a peer measures it, where that peer has residuals of its own.
+    own_costs: dict[str, Callable[[np.ndarray], float]] = field(default_factory=dict)
 
     def cost(self, x):
         return 0.5 * float(np.sum(self.fun(x) ** 2))

@@ -58,7 +58,14 @@ def race(build, title, at_least, track, seed, **size):
     model = build(seed=seed, **size)
     _import_peers(model)
     judge, of_peer = judges(model)
-    peers = [Peer(name, run, judge=of_peer) for name, run in model.peers.items()]
+
+    def by_own_cost(cost, x):
+        return checks.above(
+            "relative error in cost", abs(cost(x) / judge.best - 1), model.tolerance
+        )
+
+    own = {name: partial(by_own_cost, cost) for name, cost in model.own_costs.items()}
+    peers = [Peer(name, run, judge=own.get(name, of_peer)) for name, run in model.peers.items()]
     peers += [
         Peer(name, run, judge=of_peer, note=REWRITE, aside=True)
         for name, run in model.floors.items()
