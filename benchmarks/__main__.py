@@ -15,6 +15,7 @@ import lmsolve
 from benchmarks import chart, heat_map, manual, report, results
 from benchmarks.data import Unavailable
 from benchmarks.limits import Failed, limited
+from benchmarks.peers import conic
 from benchmarks.race import Track
 from benchmarks.records import Figure
 from benchmarks.suites import BENCHMARKS, SEEDLESS, SUITES
@@ -105,6 +106,7 @@ def main(arguments=None):
         print(*names, sep="\n")
         return 0
     _import_all_of_lmsolve()
+    conic.warm_up()
     options.output.mkdir(parents=True, exist_ok=True)
     store = options.output / "results.json"
     measured, machine = results.load(store), results.describe_machine()

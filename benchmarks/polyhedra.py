@@ -80,7 +80,7 @@ def _right(title, runs):
 def _speed(runs, peer, at_least=None):
     pairs = [(run[0], run[list(SOLVERS).index(peer)]) for run in runs]
     times = [[e.seconds for e in pair] for pair in pairs if not any(e.fault for e in pair)]
-    figure = Figure(f"Nearest point of a real polyhedron, by {peer}", None, AS_FAST, at_least)
+    figure = Figure(f"Project on real polyhedra ({peer})", None, AS_FAST, at_least)
     if times:
         ours, theirs = map(geometric_mean, zip(*times, strict=True))
         figure.value, figure.against = theirs / ours, peer

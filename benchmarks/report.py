@@ -130,10 +130,11 @@ def _growth(rows):
     jobs = {}
     for row in rows:
         job, _, measure = row.first.title.partition(": ")
-        cells = jobs.setdefault(job, ["", ""])
+        cells = jobs.setdefault(job, ([], []))
         words = [word for word in measure.partition(" at 10x")[0].split() if word not in _COLUMNS]
-        cells["memory" in measure] = " ".join([_median(row), *words])
-    return compact_table(["Job", "Time", "Memory"], [[job, *cells] for job, cells in jobs.items()])
+        cells["memory" in measure].append(" ".join([_median(row), *words]))
+    lines = [[job, *map("; ".join, cells)] for job, cells in jobs.items()]
+    return compact_table(["Job", "Time", "Memory"], lines)
 
 
 def _conditions(results):

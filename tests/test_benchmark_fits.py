@@ -10,6 +10,8 @@ import pytest
 
 from benchmarks import kinds, manual, measuring, report, results
 from benchmarks.__main__ import main
+from benchmarks.data import Unavailable
+from benchmarks.peers import ceres
 from benchmarks.race import Peer, Track
 from benchmarks.records import AS_FAST, Entry, Figure
 from benchmarks.suites import fits
@@ -63,6 +65,20 @@ def test_resuming_adds_only_the_missing_seeds(tmp_path, monkeypatch):
         main(["nist", "--resume", "--output", str(tmp_path), "--seeds", *seeds])
     saved = json.loads((tmp_path / "results.json").read_text())["accuracy/nist"]
     assert (saved["seeds"], len(saved["figures"])) == ([1, 2], 2)
+
+
+def test_ceres_says_how_to_get_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(ceres, "LIBRARY", tmp_path / "bundle.so")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(Unavailable, match="libceres-dev"):
+        ceres.build.__wrapped__()
+
+
+def test_growth_gives_a_job_one_line_with_all_its_figures():
+    measures = {"time at 10x the size": 9, "time over a box's": 2, "memory at 10x the size": 10}
+    figures = [Figure(f"toy: {measure}", value, "x") for measure, value in measures.items()]
+    table = report.sections({"growth/toy": results.Result("", [0], figures)})["growth"]
+    assert table.splitlines()[2:] == ["toy | 9x; 2x over a box's | 10x"]
 
 
 def test_the_manual_gets_medians_by_kind_with_losses_in_bold(tmp_path):

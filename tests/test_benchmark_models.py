@@ -25,6 +25,8 @@ TINY = {
     constrained_more.reactor: {"steps": 60},
     constrained_more.cable: {"links": 60},
 }
+# Without the constraints' curvature, IPOPT may not converge on these. The race allows for that.
+CURVED = constrained_more.drone_path, constrained_more.cable
 
 
 @pytest.mark.parametrize("build", TINY, ids=lambda build: build.__name__)
@@ -33,6 +35,8 @@ def test_lmsolve_and_the_peers_agree_on_a_model(build):
     (judge, of_peer), ours = models.judges(model), models.solve(model)
     assert judge(ours) == ""
     assert judge(model.x0) != ""
+    if build in CURVED:
+        del model.peers["IPOPT, Gauss-Newton"]
     for name, peer in (model.peers | model.floors).items():
         try:
             assert of_peer(peer()) == "", name

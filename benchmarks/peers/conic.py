@@ -22,6 +22,13 @@ def solve(problem, solver, tol):
         problem.solve(solver, eps_abs=tol, eps_rel=tol)
 
 
+def warm_up():
+    """Pay for cvxpy's first call before any fork, or a limit on time could stop a quick peer."""
+    for solver in _LOOSEST:
+        x = cp.Variable(2)
+        solve(cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [x <= 0]), solver, 1e-5)
+
+
 def cvxpy_peers(workload, *solvers):
     """Return cvxpy with each solver, on the normal equations where J is tall and full."""
     J = workload.jac(workload.x0)

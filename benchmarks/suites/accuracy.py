@@ -63,7 +63,7 @@ def classic_runs(track, seed):
     def ahead(title, key):
         scores = {name: counts["solvers"][name][key] for name in robustness.PEERS}
         best = max(scores, key=scores.get)
-        note = f"the best peer is {best}: {scores[best]}"
+        note = f"{best}: {scores[best]}"
         return Figure(title, ours[key], at_least=scores[best] + 1, note=note)
 
     share = 100 * counts["share_of_all_peers"]

@@ -171,7 +171,5 @@ def hock_schittkowski(track, seed):
         figure("right", at_least=theirs["right"] + 1, appendix=appendix),
         figure("false successes", at_most=0),
         figure("calls outside", at_most=0),
-        Figure(
-            "Hock and Schittkowski's problems", ratio, AS_FAST, 1 / 3, note=note, against="SLSQP"
-        ),
+        Figure("Hock-Schittkowski problems", ratio, AS_FAST, 1 / 3, note=note, against="SLSQP"),
     ]
