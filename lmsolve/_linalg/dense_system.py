@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack, svd
 
+from lmsolve._errors import BackendError
 from lmsolve._linalg.damped_system import System
 from lmsolve._linalg.fill_estimates import is_wide
 from lmsolve._linalg.matrices import as_dense
@@ -75,6 +76,8 @@ class DenseSystem(System):
         try:
             left, values, right = np.linalg.svd(scaled, full_matrices=False)
         except np.linalg.LinAlgError:
+            if not np.isfinite(scaled).all():
+                raise BackendError("The scaled Jacobian has NaN or infinite entries.") from None
             left, values, right = svd(scaled, full_matrices=False, lapack_driver="gesvd")
         rank = np.count_nonzero(values > 4 * EPS * np.sqrt(len(self.scale)) * values[0])
         return left[:, :rank], values[:rank], right[:rank]

@@ -9,15 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmsolve._linalg.kkt import KKTSolver
+from lmsolve._linalg.matrices import scaled
 from lmsolve._linalg.sparse_patterns import row_of_entries
-from lmsolve._nonlinear.smooth_constraints import Constraints
+from lmsolve._nonlinear.smooth_constraints import Constraints, distances
 from lmsolve._nonlinear.sparse_hessian import SparseDerivatives
-from lmsolve._types import Array, inner
+from lmsolve._types import Array, inner, irregular
 
 GUARANTEED = 1e-10  # Of a row's terms: the error that will do if the steps stall.
 _SWEEPS, _MANY_ROWS = 8, 30
 _MOST_RISE = 1e-3  # The reciprocal of a unit's rise in a sweep. A slope may just be near zero.
 _LEAST_EFFECT = 0.1  # Of a row's largest term, for a move of a variable by its unit.
+_STANDS_FOR_ZERO = 1e-3  # A start, beside the move that the rows ask for.
+_ROUNDING = 1e-12  # An entry, beside the largest.
 
 
 class QuadraticCost(NamedTuple):
@@ -67,32 +70,22 @@ class BarrierProblem:
         self._solvers: dict[int, KKTSolver] = {}  # By the number of long rows in the quadratic.
 
     def rescale(self, x: Array, values: Array) -> None:
-        """Choose units and weights by Ruiz's equilibration of the rows, from the user's own.
-
-        The size of a variable would be a poor unit, since a coordinate may pass through zero.
-        """
+        """Choose the variables' units and the rows' weights."""
         self._jacobian(x, values)
-        rows, widths = self.rows, self._box.ub - self._box.lb
-        row, slopes = row_of_entries(rows), np.abs(rows.data) * (widths > 0)[rows.indices]
-        units, weights = np.ones(len(x)), np.ones(rows.shape[0])
-        # A parameter that many rows share, such as an angle, may be far smaller than the states.
-        if (
-            is_shared := (np.bincount(rows.indices, minlength=len(x)) > _MANY_ROWS) & (x != 0)
-        ).any():
-            units[is_shared] = np.minimum(np.abs(x[is_shared]) / np.median(np.abs(x[x != 0])), 1.0)
-        for _ in range(_SWEEPS):
-            weights /= _largest(row, slopes * units[rows.indices] * weights[row], len(weights))
-            largest = _largest(rows.indices, slopes * units[rows.indices] * weights[row], len(x))
-            if largest.min() > 0.5 * _LEAST_EFFECT:
-                break
-            units /= np.clip(largest / _LEAST_EFFECT, _MOST_RISE, 1.0)
-        sizes = np.abs(x[x != 0]) / units[x != 0]
-        self.units = units * (np.median(sizes) if len(sizes) else 1.0)
-        row_values = np.append(self._linear @ x, values)
+        row_values, widths = np.append(self._linear @ x, values), self._box.ub - self._box.lb
         misses = np.abs(row_values - np.clip(row_values, *self._limits))
-        self.units = np.minimum(_within_extents(self.units, x, rows, slopes, misses), widths)
-        terms = _largest(row, slopes * self.units[rows.indices], len(weights))
-        self.weights = 1 / np.maximum(terms, misses)
+        slopes = scaled(abs(self.rows), np.ones(len(misses)), widths > 0)
+        # A slope may just be near zero, as a square's is, so those at a nearby point count too.
+        units = np.minimum(_units(x, slopes, misses), widths)
+        nearby = self._box.clip(x + _LEAST_EFFECT * units * irregular(len(x)))
+        more = abs(sp.vstack([self._linear, self.constraints.sparse_jacobian(nearby, None)], "csr"))
+        more.data[~np.isfinite(more.data)] = 0.0
+        slopes = slopes.maximum(scaled(more, np.ones(len(misses)), widths > 0))
+        self.units = np.minimum(_units(x, slopes, misses), widths)
+        terms = _largest(
+            row_of_entries(slopes), slopes.data * self.units[slopes.indices], len(misses)
+        )
+        self.weights = 1 / np.maximum(terms, distances(row_values, *self._limits))
         self.constraints.use_sizes(_LEAST_EFFECT**2 * self.units)
         free, slacked = self.free, self.slacked
         self.lower, self.upper = (
@@ -209,11 +202,37 @@ class NewtonStep:
         return np.append(found[:n], (y_move[slacked] - dual[n:]) / self._stiffness), y_move
 
 
-def _within_extents(
-    units: Array, x: Array, rows: sp.csr_array, slopes: Array, misses: Array
-) -> Array:
+def _units(x: Array, slopes: sp.csr_array, misses: Array) -> Array:
+    units, weights = _equilibrated(x, slopes)
+    sizes, moves = np.abs(x) / units, misses * weights
+    if sizes.max() <= (zero := _STANDS_FOR_ZERO * min(moves.max(), 1 / _LEAST_EFFECT)):
+        return _within_extents(units, 0 * x, slopes, misses * (moves > zero))
+    units *= np.median(sizes[sizes > _ROUNDING * sizes.max()])
+    return _within_extents(units, x, slopes, misses)
+
+
+def _equilibrated(x: Array, rows: sp.csr_array) -> tuple[Array, Array]:
+    """Return units and weights by Ruiz's equilibration, from the user's own.
+
+    The size of a variable would be a poor unit, since a coordinate may pass through zero.
+    """
+    row, column, slopes = row_of_entries(rows), rows.indices, rows.data
+    units, weights = np.ones(len(x)), np.ones(rows.shape[0])
+    # A parameter that many rows share, such as an angle, may be far smaller than the states.
+    if (is_shared := (np.bincount(column, minlength=len(x)) > _MANY_ROWS) & (x != 0)).any():
+        units[is_shared] = np.minimum(np.abs(x[is_shared]) / np.median(np.abs(x[x != 0])), 1.0)
+    for _ in range(_SWEEPS):
+        weights /= _largest(row, slopes * units[column] * weights[row], len(weights))
+        largest = _largest(column, slopes * units[column] * weights[row], len(x))
+        if largest.min() > 0.5 * _LEAST_EFFECT:
+            break
+        units /= np.clip(largest / _LEAST_EFFECT, _MOST_RISE, 1.0)
+    return units, weights
+
+
+def _within_extents(units: Array, x: Array, rows: sp.csr_array, misses: Array) -> Array:
     """Parts of a problem may be in far other units, which only their own rows' terms show."""
-    row, column = row_of_entries(rows), rows.indices
+    row, column, slopes = row_of_entries(rows), rows.indices, rows.data
     extents = np.bincount(row, slopes * np.abs(x)[column], len(misses)) + misses
     is_known = (extents[row] > 0) & (slopes > 0)
     lengths, column = extents[row][is_known] / slopes[is_known], column[is_known]

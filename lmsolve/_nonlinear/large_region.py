@@ -67,6 +67,9 @@ class LargeRegion(NonlinearRegion):
         return self.member(nearest.x, nearest.values) if nearest else None
 
     def first_member(self, x: Array, search: RootSearch) -> Array:
+        self.uses_sqp = not (self.constraints.are_many or self.constraints.is_cornered)
+        if self.uses_sqp and (member := self.restored(within(self._convex, x))) is not None:
+            return member
         self.uses_sqp = False
         self.guess, self._last = None if self.contains(x) else self._convex.polyhedron.clip(x), None
         try:
@@ -106,6 +109,8 @@ class InteriorPoint:
 
     @property
     def route(self) -> str:
+        if self._method is None and self._region.uses_sqp:
+            return self._fallback.route
         return "nonlinear interior point" + f", then {self._fallback.route}" * self._region.uses_sqp
 
     def solve(self, subproblem: Subproblem, damping: float) -> Step:

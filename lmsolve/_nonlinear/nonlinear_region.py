@@ -10,7 +10,7 @@ from lmsolve._linalg.matrices import weighted_rows
 from lmsolve._nonlinear.broyden import restore_on_face
 from lmsolve._nonlinear.linearisation import Linearisation
 from lmsolve._nonlinear.restoration import Aim, Restored, restore, within
-from lmsolve._nonlinear.smooth_constraints import Constraints
+from lmsolve._nonlinear.smooth_constraints import Constraints, distances
 from lmsolve._nonlinear.tangent_probes import tangent_offsets
 from lmsolve._types import Array, Matrix
 
@@ -185,7 +185,7 @@ class NonlinearRegion(Region):
 def _violations(start: Linearisation) -> tuple[Callable[[Array], Array], Callable[[Array], Matrix]]:
     """Return the violations and their Jacobian, each measured against its own terms."""
     constraints = start.constraints
-    sizes = np.abs(start.values - constraints.clipped(start.values))
+    sizes = distances(start.values, constraints.lower, constraints.upper)
     sizes += start.slopes @ constraints.sizes
     weights = 1 / (sizes + (sizes == 0))
 

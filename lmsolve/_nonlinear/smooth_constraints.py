@@ -54,13 +54,14 @@ class Constraints:
         # An interior-point method suits these, and its sparse factors.
         is_tall = len(x) > FEW_VARIABLES and len(self.lower) >= _MANY_ROWS
         self.are_many = convex.is_polyhedral and (is_tall or len(x) > _MOST_DENSE_FACTOR)
-        # It also frees a start that is off the set and on bounds, where Newton's steps stay.
-        self.is_cornered = (
+        # It also finds a first point on many equalities, where Newton's steps may not. From a start
+        # on bounds it goes first, since those steps would stay on them.
+        self.is_hard_to_start = (
             convex.is_polyhedral
             and 2 * np.count_nonzero(self.is_equality) >= _MANY_ROWS
-            and bool(((x == p.lb) != (x == p.ub)).any())
             and self.violation(self.first_values) > 0
         )
+        self.is_cornered = self.is_hard_to_start and bool(((x == p.lb) != (x == p.ub)).any())
         self.is_dense_size = len(x) <= DENSE_VARIABLES and not self.are_many
         self._peak_sizes, self._least_terms = np.abs(x), np.full(len(self.lower), TINY)
         # The greatest size that each variable has had, or 1 if it has had none.
@@ -144,3 +145,12 @@ class Constraints:
 def _stacked(blocks: list[Matrix]) -> sp.csr_array:
     blocks = [each if isinstance(each, sp.csr_array) else sp.csr_array(each) for each in blocks]
     return sp.vstack(blocks, format="csr") if blocks[1:] else blocks[0]
+
+
+def distances(values: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each row is from its nearer limit, on either side, or 0 if it has none.
+
+    That sizes a row whose slopes happen to vanish, as a square's do at zero.
+    """
+    nearer = np.minimum(np.abs(values - lower), np.abs(values - upper))
+    return np.where(nearer < np.inf, nearer, 0.0)

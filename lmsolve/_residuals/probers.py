@@ -173,4 +173,6 @@ class StencilProber:
         if not np.isfinite(changes).all():
             return np.full((len(f), len(x)), np.nan), changes
         slopes = np.linalg.lstsq(moves / lengths, changes / lengths, rcond=_RESOLVED)[0]
+        # The set holds these, and rounding over a tiny step would pass for a huge slope.
+        slopes[np.abs(moves / lengths).max(axis=0) < _RESOLVED] = 0.0
         return slopes.T / steps, changes

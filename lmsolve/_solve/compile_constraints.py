@@ -29,4 +29,4 @@ def compile_constraints(constraints: Any, x: Array, bounds: tuple[Array, Array] 
     with np.errstate(all="ignore"):
         x = within(convex, x)
         found = Constraints(functions, convex, intersect, x)
-        return (LargeRegion if found.are_many or found.is_cornered else SmallRegion)(found, x)
+        return (LargeRegion if found.are_many or found.is_hard_to_start else SmallRegion)(found, x)

@@ -336,3 +336,44 @@ def test_unknowns_may_share_a_large_offset():
     )
     result = nearest(problem.target + offset, problem.start() + offset, stated)
     assert_solved(result, problem.x + offset, atol=1e-4)
+
+
+def _steered(steps):
+    """A point with drag goes from rest to a goal, under a limit on the square of its thrust."""
+
+    def values(x):
+        place, speed, thrust = x.reshape(3, steps, 2)
+        moves = np.diff(place, axis=0) - 4 / steps * speed[:-1]
+        pushes = np.diff(speed, axis=0) - 4 / steps * (thrust - 0.1 * speed**3)[:-1]
+        ends = place[0], speed[0], place[-1] - [0.1, 0.05]
+        return np.concatenate([moves.ravel(), pushes.ravel(), *ends, (thrust**2).sum(axis=1)])
+
+    equalities = np.zeros(4 * steps + 2)
+    limits = (np.append(equalities, np.full(steps, side)) for side in (-np.inf, 4e-4))
+    return NonlinearConstraint(values, *limits)
+
+
+@pytest.mark.parametrize(("steps", "thrust"), [(12, 0.0), (60, 0.0), (60, 1e-8), (60, 1e-4)])
+def test_a_slope_near_zero_does_not_set_the_scale_of_its_row(steps, thrust):
+    stated, x0 = _steered(steps), np.repeat([0.0, 0.0, thrust], 2 * steps)
+    result = lm.solve_constrained(lambda x: x[4 * steps :], x0, constraints=stated)
+    assert result.success, result.message
+    place, _, thrusts = result.x.reshape(3, steps, 2)
+    assert_allclose(place[-1], [0.1, 0.05], atol=1e-9)
+    assert_allclose(np.linalg.norm(thrusts[0]), 0.02, rtol=1e-5)
+    peer = minimize(
+        lambda x: 0.5 * np.sum(x[4 * steps :] ** 2),
+        result.x,
+        method="SLSQP",
+        constraints=[
+            {"type": "eq", "fun": lambda x: stated.fun(x)[:-steps]},
+            {"type": "ineq", "fun": lambda x: 4e-4 - stated.fun(x)[-steps:]},
+        ],
+        options={"maxiter": 2, "ftol": 1e-14},
+    )
+    assert result.cost <= peer.fun * (1 + 1e-5)
+
+
+def test_many_circles_are_found_from_far_away(rng):
+    target = on_rings(rng.standard_normal(2000), 0.1, 10.0)  # One at the centre has no best angle.
+    assert_solved(nearest(target, 1e4 * target, circles()), on_rings(target), atol=1e-3)
