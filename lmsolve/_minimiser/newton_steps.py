@@ -19,7 +19,7 @@ from lmsolve._minimiser.workspace import Workspace
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._subproblems.subproblem import Subproblem
 from lmsolve._tolerances import CAUTIOUS_VARIABLES
-from lmsolve._types import Array, norm
+from lmsolve._types import Array, inner, norm
 
 # Takes x, the target of a step and the bounds, and returns where to go.
 Path: TypeAlias = Callable[[Array, Array, Polyhedron], Array]
@@ -27,6 +27,7 @@ Path: TypeAlias = Callable[[Array, Array, Polyhedron], Array]
 _MOST_STEPS = 80  # A product falls fourfold at a step, and may have 40 decades to go.
 _MOST_IDLE_STEPS = 7
 _PROGRESS = 0.9  # A factor on the residuals, in the weights of the point before.
+_ALIGNED, _MOST_GROWTH = 0.5, 1.5  # The cosine of two steps of a march, and their lengths' ratio.
 _DIVERGED = 1e8  # Times the first cost.
 _HOPELESS = 0.1  # A model that offers less of its cost has no root in the set.
 _ACCURACY = 1e-6
@@ -78,7 +79,8 @@ def newton_iterates(
     """
     run, idle, costs = work.run, 0, [here.cost if here else 0.0]
     model: Subproblem | None = None
-    while here is not None and len(costs) <= _MOST_STEPS and not run.is_spent:
+    move, marches = None, 0
+    while here is not None and len(costs) - marches <= _MOST_STEPS and not run.is_spent:
         weights = _row_weights(here) if path else None
         last, model = model, _model(work, here, weights, model)
         if (point := _step(work, here, model, path, free_only)) is None:
@@ -88,12 +90,25 @@ def newton_iterates(
         before, after = (norm(f if weights is None else weights * f) for f in (here.f, point.f))
         # If the Jacobian stands, a step that gains nothing will only be repeated.
         patience = 0 if last and last.system is model.system else _MOST_IDLE_STEPS
-        if (idle := idle + (after > _PROGRESS * before)) > patience and after > _PROGRESS * before:
+        last_move, move = move, point.x - here.x
+        if patience and after < before and marches < len(move) and _is_march(last_move, move):
+            marches += 1
+        elif after > _PROGRESS * before and (idle := idle + 1) > patience:
             return
         costs.append(point.cost)
         there = run.linearise(point)
         if here := there and off_plateaus(work, here, there):
             yield here
+
+
+def _is_march(last: Array | None, move: Array) -> bool:
+    """A free boundary advances by one cell at a step, in much the same direction each time."""
+    if last is None or len(move) <= CAUTIOUS_VARIABLES:
+        return False
+    length, last_length = norm(move), norm(last)
+    return (
+        length < _MOST_GROWTH * last_length and inner(move, last) > _ALIGNED * length * last_length
+    )
 
 
 def _is_square(work: Workspace) -> bool:

@@ -170,3 +170,23 @@ def test_water_mains_with_idle_pipes(seed, fatol):
     assert result.success
     assert_allclose(result.x[m:], root[m:], atol=1e-5)
     assert result.njev <= 3 * count
+
+
+@with_and_without_fatol
+def test_a_free_boundary_may_march_for_many_steps(fatol):
+    """A string over an obstacle, whose contact shrinks by one node at each of Newton's steps."""
+    n = 150
+    obstacle = 0.2 - (np.linspace(-1, 1, n + 2)[1:-1]) ** 2
+    stiffness = n**2 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+    def fun(x):
+        return np.minimum(stiffness @ x, x - obstacle)
+
+    def jac(x):
+        is_free = 1.0 * (stiffness @ x < x - obstacle)
+        return sp.diags_array(is_free) @ stiffness + sp.diags_array(1 - is_free)
+
+    root, steps = clipped_newton(fun, jac, obstacle, 1e-8, -1)
+    result = lm.solve_constrained(fun, obstacle, jac, (-1, np.inf), fatol=fatol)
+    assert_allclose(result.x, root, atol=1e-8)
+    assert 20 < result.njev <= steps + 3
