@@ -2,21 +2,23 @@
 
 import math
 import mmap
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack, svd
 
 from lmsolve._errors import BackendError
-from lmsolve._linalg.damped_system import System
+from lmsolve._linalg.damped_system import System, refined
 from lmsolve._linalg.fill_estimates import is_wide
 from lmsolve._linalg.matrices import as_dense
+from lmsolve._tolerances import GRAM_FLOOR
 from lmsolve._types import EPS, Array, Matrix
 
 # Normal equations lose the digits that their least pivot lacks; the outer iteration refines them.
 LEAST_PIVOT = 1e-9
 _NEGLIGIBLE_EIGENVALUE, _LEAST_EIGENVALUE = 1e-9, 1e-14  # Of the greatest.
+_MOST_SVD_WORK = 1e9  # Rows times the square of the columns: about half a second.
 _LEAST_SIZE_FOR_LU = 40
 _MOST_UNTHREADED = 48
 
@@ -66,8 +68,22 @@ class DenseSystem(System):
             if self._is_underdetermined:
                 return self.gradient(cholesky_solve(factor, -residual))
             return cholesky_solve(factor, -gradient)
+        if self._is_svd_too_dear() and (p := self._by_refinement(damping, gradient)) is not None:
+            return p
         left, values, right = self.svd
         return (values / (values * values + damping) * -(residual @ left)) @ right
+
+    def _is_svd_too_dear(self) -> bool:
+        """It would write out a large sparse Jacobian, for what is most likely a gauge freedom."""
+        m, n = self.jacobian.shape
+        return sp.issparse(self.jacobian) and m >= n and m * n * n > _MOST_SVD_WORK
+
+    def _by_refinement(self, damping: float, gradient: Array) -> Array | None:
+        floor = GRAM_FLOOR * (self.hessian.diagonal() + 1.0)
+        if (factor := cholesky(shifted(self.hessian, damping + floor))) is None:
+            return None
+        inverse = partial(cholesky_solve, factor)
+        return refined(self, damping, gradient, inverse(-gradient), inverse)
 
     @cached_property
     def svd(self) -> tuple[Array, Array, Array]:
