@@ -10,7 +10,7 @@ from lmsolve._minimiser.nielsen_damping import Nielsen
 from lmsolve._minimiser.optimality import Proof
 from lmsolve._minimiser.run import Ending, Halt
 from lmsolve._minimiser.secant import Secant
-from lmsolve._minimiser.trial_steps import Trials
+from lmsolve._minimiser.trial_steps import Trial, Trials
 from lmsolve._minimiser.trust_region import TrustRegion
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._status import Status
@@ -55,7 +55,7 @@ def descend(work: Workspace, is_cautious: bool = False) -> Stop:
             raise Halt(Status.FAILED, "The Jacobian's squares overflow; rescale the problem.")
         ending = stopping.met_by(step)
         trial, ending = trials.attempt(model, step, ending, may_correct=is_gauss_newton)
-        if isinstance(trust, TrustRegion) and not ending and impose_move_limits(work, trial, trust):
+        if not ending and _goes_too_far(work, trial, trust):
             continue
         ratio = trials.accept(trial, bool(ending) and is_gauss_newton)
 
@@ -85,3 +85,10 @@ def descend(work: Workspace, is_cautious: bool = False) -> Stop:
         if ratio > 0 and not trial.is_below_noise:
             secant.learn(here, run.here, gauss_newton, trial.step, is_gauss_newton)
     return Stop(ending)
+
+
+def _goes_too_far(work: Workspace, trial: Trial, trust: TrustRegion | Nielsen) -> bool:
+    """If so, the next step will be shorter."""
+    if isinstance(trust, TrustRegion):
+        return impose_move_limits(work, trial, trust)
+    return trust.refuses(trial.step, trial.ratio)

@@ -5,6 +5,7 @@ import math
 from lmsolve._minimiser import trust_rules as rules
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._subproblems.subproblem import LIGHT_DAMPING, Step, Subproblem
+from lmsolve._types import norm
 
 # Dampings, beside columns of length 1.
 _WARY = 1e-4  # After a first step that failed, as Ceres starts.
@@ -12,6 +13,7 @@ _LEAST = 1e-11  # Less is lost under the floor of the pivots.
 _MOST = 1e100  # Its square is still finite.
 _FALL, _FAST_FALL = 1 / 3, 0.1  # The second compounds, for as long as the gain ratio is `_CLOSE`.
 _CLOSE, _CLOSE_AFTER_FAILURE = 0.1, 0.01
+_AS_FORESEEN = 0.95  # A gain ratio.
 _UNMOVED = 0.9  # A share of a failed step's length, which shows that damping had no effect.
 _MOST_GROWTH = 2  # Of the step's length, after a failure.
 _NEARLY_DONE = 1e-7  # A damped step that gains less of the cost is followed by an undamped one.
@@ -39,6 +41,22 @@ class Nielsen:
         if math.isnan(step.decrease) and damping < _WARY:  # It overflowed.
             return self._work.stepper.solve(model, _WARY)
         return step
+
+    def refuses(self, step: Step, ratio: float) -> bool:
+        """Damp a first step that is long beside x and not as foreseen, though it lowers the cost.
+
+        It may enter a poor valley, as it does for the factors of a matrix.
+        """
+        if not (self._is_first and 0 < ratio < _AS_FORESEEN):
+            return False
+        here, scale = self._work.run.here, self._work.models.system.scale
+        size = norm(scale * here.x)
+        radius, is_sized = rules.CAUTIOUS * size, size > rules.NEGLIGIBLE_X * norm(here.f)
+        if not (is_sized and step.length > rules.LONGEST_STEP * radius):
+            return False
+        shortening = rules.damping_for(step.damping, step.length, step.curvature, radius)
+        self._damping = max(shortening, 2 * step.damping, _WARY)
+        return True
 
     def update(self, step: Step, ratio: float) -> None:
         tested, self._to_resume = self._to_resume, 0.0
