@@ -4,7 +4,7 @@ The residuals that it gets are few, but have the joint fit's cost, gradient and 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,11 +16,13 @@ from lmsolve._batch.blocks import each_block
 from lmsolve._batch.dask_fits import each_chunk, is_lazy
 from lmsolve._batch.job import Job, SeriesBlock
 from lmsolve._batch.joint_model import JointJob, totals_type
-from lmsolve._errors import StartError
+from lmsolve._errors import InfeasibleError, StartError
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.matrices import as_dense
 from lmsolve._minimiser.stopping_tests import FTOL
 from lmsolve._sets.names import positions_of
+from lmsolve._sets.nonlinear import Nonlinear
+from lmsolve._sets.normalise import split_sets
 from lmsolve._solve.compile_constraints import compile_constraints
 from lmsolve._solve.feasible_start import feasible_start
 from lmsolve._solve.solve_constrained import solve_constrained
@@ -33,6 +35,7 @@ _SLOPE_ERROR = 2e-7  # Of a shared parameter's column, before the own ones cance
 _LOST = 1e-15  # An eigenvalue that is the rounding of that cancellation.
 _MOST_RESTARTS = 5
 _SAMPLE, _SAMPLED_SHARE = 500, 0.1  # So many series find a start for a stack in memory.
+_NO_START = "no fit at the shared parameters' start. Check `p0`, and any `max_nfev`."
 
 
 class _MoreSeries(Exception):
@@ -51,13 +54,14 @@ def joint_fit(
 ) -> tuple[JointJob, SeriesBlock]:
     """Return the job that fits each series at the shared values, and the stack with its starts."""
     start, box = _start_and_box(job, shared, stack)
+    unsolved = JointJob(job, shared, start[shared], _own_sets(job, start, shared) or None)
     shape = stack.y.shape[:-1]
     if not is_lazy(stack.y) and _SAMPLED_SHARE * (count := math.prod(shape)) > _SAMPLE:
         index = np.unravel_index(np.random.default_rng(0).choice(count, _SAMPLE, False), shape)
         sample = stack.mapped(lambda each: _rows(each, shape, index) if each.ndim > 1 else each)
-        trial = _SharedSearch(job, shared, sample, box, None).run(start)
+        trial = _SharedSearch(unsolved, sample, box, None).run(start)
         start[shared] = trial.values if trial.status > 0 else start[shared]
-    search = _SharedSearch(job, shared, stack, box, n_jobs)
+    search = _SharedSearch(unsolved, stack, box, n_jobs)
     return search.run(start), search.stack
 
 
@@ -78,6 +82,11 @@ def _start_and_box(
     if stack.lb is not None:
         lb[shared] = over_series(np.nanmax, stack.lb)[shared]
         ub[shared] = over_series(np.nanmin, stack.ub)[shared]
+        for j in shared[lb[shared] > ub[shared]]:
+            raise InfeasibleError(
+                f"The series' `bounds` on the shared parameter {job.names[j]!r} have no value in "
+                f"common: one starts at {lb[j]:g}, and another ends at {ub[j]:g}."
+            )
     start = np.nan_to_num(over_series(np.nanmean, stack.starts), nan=1.0)
     with np.errstate(all="ignore"):
         region = compile_constraints(job.constraints, start, (lb, ub))
@@ -87,31 +96,56 @@ def _start_and_box(
     return start, (np.where(is_own, start, lb), np.where(is_own, start, ub))
 
 
-def _require_apart(region: Region, x: Array, shared: Array, names: Sequence[str]) -> None:
+def _blocks(region: Region, x: Array) -> Iterator[Array]:
+    """Yield each group of variables that the set ties together, or limits alone."""
     tangents = [region]
     if not region.is_convex:  # A slope may vanish at one point by chance.
         nearby = x + 0.1 * sizes_or_one(x) * np.random.default_rng(0).uniform(-1, 1, len(x))
         tangents = [region.tangent(x), region.tangent(region.rough_projection(nearby))]
     for tangent in tangents:
-        for block, _ in linked_blocks(tangent, as_dense(tangent.polyhedron.rows)):
-            if (is_shared := np.isin(block, shared)).any() and not is_shared.all():
-                raise ValueError(
-                    f"`constraints` tie the shared parameter {names[block[is_shared][0]]!r} to "
-                    f"{names[block[~is_shared][0]]!r}, which each series has for itself. Share "
-                    "both, or write the model in parameters that the set keeps apart."
-                )
+        p, rows = tangent.polyhedron, as_dense(tangent.polyhedron.rows)
+        is_limited = rows.any(axis=0) | (p.lb > -np.inf) | (p.ub < np.inf)
+        for block, is_curved in linked_blocks(tangent, rows):
+            if is_curved or is_limited[block].any():
+                yield block
+
+
+def _require_apart(region: Region, x: Array, shared: Array, names: Sequence[str]) -> None:
+    for block in _blocks(region, x):
+        if (is_shared := np.isin(block, shared)).any() and not is_shared.all():
+            raise ValueError(
+                f"`constraints` tie the shared parameter {names[block[is_shared][0]]!r} to "
+                f"{names[block[~is_shared][0]]!r}, which each series has for itself. Share "
+                "both, or write the model in parameters that the set keeps apart."
+            )
+
+
+def _own_sets(job: Job, x: Array, shared: Array) -> list[Any]:
+    """A set on the shared parameters alone would have no room once they are fixed on its edge."""
+
+    def is_shared(declared: Any) -> bool:
+        # A smooth function may be undefined beyond the bounds.
+        box = job.box if isinstance(declared, Nonlinear) else None
+        return all(
+            np.isin(each, shared).all()
+            for each in _blocks(compile_constraints(declared, x, box), x)
+        )
+
+    convex, smooth = split_sets(job.constraints)
+    with np.errstate(all="ignore"):
+        return [declared for declared in (*convex, *smooth) if not is_shared(declared)]
 
 
 class _SharedSearch:
     def __init__(
         self,
-        job: Job,
-        shared: Array,
+        unsolved: JointJob,
         stack: SeriesBlock,
         box: tuple[Array, Array],
         n_jobs: int | None,
     ) -> None:
-        self._job, self._shared, self._box, self._n_jobs = job, shared, box, n_jobs
+        self._unsolved, self._box, self._n_jobs = unsolved, box, n_jobs
+        self._job, self._shared = unsolved.job, unsolved.shared
         self.stack = self._cold = stack  # In memory, its starts follow the best fits so far.
         self._passes: dict[bytes, Array] = {}
         self._series, self._least = -1.0, math.inf
@@ -126,11 +160,11 @@ class _SharedSearch:
         try:
             result = self._minimum(region, start[self._moving])
         except StartError:
-            return JointJob(
-                job, shared, start[shared], message="no fit at the shared parameters' start."
-            )
+            return replace(self._unsolved, message=_NO_START)
         self._x[self._moving] = result.x
-        joint = JointJob(job, shared, self._x[shared], status=result.status, message=result.message)
+        joint = replace(
+            self._unsolved, values=self._x[shared], status=result.status, message=result.message
+        )
         return self._assessed(joint, region, sizes_or_one(start)) if result.success else joint
 
     def _minimum(self, region: Region, x: Array) -> OptimizeResult:
@@ -166,7 +200,7 @@ class _SharedSearch:
         if (key := values.tobytes()) in self._passes:
             return self._passes[key]
         joint, stack, dtype = (
-            JointJob(self._job, self._shared, values),
+            replace(self._unsolved, values=values),
             self.stack,
             totals_type(len(values)),
         )

@@ -55,6 +55,7 @@ class JointJob:
     job: Job
     shared: Array  # Their indices.
     values: Array
+    own_sets: Any  # The constraints that involve the other parameters.
     # Once those are found: their uncertainty and status, and the joint fit's noise and dof.
     uncertainty: Uncertainty | None = None
     status: int = Status.FAILED
@@ -70,7 +71,7 @@ class JointJob:
     def inner(self) -> Job:
         lb, ub = np.array(self.job.box)
         lb[self.shared] = ub[self.shared] = self.values
-        return replace(self.job, box=(lb, ub), absolute_sigma=True)
+        return replace(self.job, constraints=self.own_sets, box=(lb, ub), absolute_sigma=True)
 
     def reduce(self, block: SeriesBlock, advance: Callable[[int], Any] = int) -> Reduction:
         starts = block.starts.copy()
@@ -132,7 +133,9 @@ class JointJob:
 def _as_fixed(job: Job, block: SeriesBlock) -> Outcome:
     """Return the fits of series that have no free parameter of their own."""
     job.check(block)
-    records, series = failures(len(block.y), len(job.names)), job.series(block)
+    records = failures(len(block.y), len(job.names))
+    with np.errstate(all="ignore"):
+        series = job.series(block)
     records["params"], records["status"], records["dof"] = (
         job.box[0],
         Status.FTOL,
@@ -141,6 +144,7 @@ def _as_fixed(job: Job, block: SeriesBlock) -> Outcome:
     records["covariance"] = np.diag(np.full(len(job.names), np.nan))
     if series.is_left_out is not None:
         records["dof"] -= series.is_left_out.sum(axis=1)
+    records[records["dof"] == 0] = failures(1, len(job.names))
     return Outcome(records, "")
 
 
@@ -182,13 +186,16 @@ def _probed(
 ) -> Array:
     """Return Jacobians along the hull of a set of any kind, one series at a time."""
     jacobians = np.empty((len(fits), block.y.shape[1], points.shape[1]), block.y.dtype)
+    region = None
     for k, (row, x) in enumerate(zip(fits, points, strict=True)):
         one = block.part(row)
         steps = np.sqrt(EPS) * sizes_or_one(
             np.maximum(np.abs(x), 0.0 if one.sizes is None else one.sizes)
         )
         box = bounds_for(job.method, job.constraints, job.box_of(one), x)
-        base, offsets = compile_constraints(job.constraints, x, box).stencil(x, steps)
+        if not (region and region.is_convex and one.lb is None and job.method != "trf"):
+            region = compile_constraints(job.constraints, x, box)
+        base, offsets = region.stencil(x, steps)
         probes = np.vstack([base, base + as_dense(offsets)])
         values = model(np.full(len(probes), row), probes, is_checked=is_checked)
         inverse = np.linalg.pinv((probes[1:] - base) / steps) / steps[:, None]

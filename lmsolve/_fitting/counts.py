@@ -9,8 +9,8 @@ from lmsolve._types import TINY, Array
 ZERO_OFFSET = 0.01
 _NEAR_COUNT = 1e-6  # Within this share of a count, a residual's slope is taken at its limit.
 _LEAST_VARIANCE = 1e-12  # Of the greatest mean.
-_WALL_WEIGHT = 100.0
-_CLEARANCE = 1e-7  # The mean at which the wall holds a bin.
+_FIRST_WEIGHT, _STIFFENING, _MOST_WEIGHT = 100.0, 5.0, 3e4  # Of the wall.
+_CLEARANCE = 2e-8  # The mean at which the wall holds a bin.
 
 
 def deviance_residuals(means: Array, counts: Array, offset: float, least: float = 0.0) -> Array:
@@ -51,16 +51,20 @@ class Wall:
     offset = 1.0  # It lets the means pass zero on the way.
 
     def __init__(self, empty_bins: int) -> None:
-        self._shifts = np.zeros(empty_bins)
+        self._shifts, self._weight = np.zeros(empty_bins), _FIRST_WEIGHT
 
     def residuals(self, means: Array) -> Array:
-        return _WALL_WEIGHT * np.maximum(self._shifts - means, 0.0)
+        return self._weight * np.maximum(self._shifts - means, 0.0)
 
     def slopes(self, means: Array) -> Array:
-        return -_WALL_WEIGHT * (means < self._shifts)
+        return -self._weight * (means < self._shifts)
 
     def update(self, means: Array) -> bool:
         """Take the means at a minimum, and return whether that is the likelihood's own."""
-        is_held = means < self._shifts
-        self._shifts = is_held * (self._shifts - means + _CLEARANCE)
-        return bool((means >= 0).all() and (means[is_held] <= 2 * _CLEARANCE).all())
+        is_held, weight = means < self._shifts, self._weight
+        multipliers = weight * self.residuals(means)
+        # Bins in a flat tail have nearly one limit, and only a stiff wall tells which holds.
+        self._weight = min(_STIFFENING * weight, _MOST_WEIGHT)
+        self._shifts = is_held * _CLEARANCE + multipliers / self._weight**2
+        excess = multipliers @ (means - 2 * _CLEARANCE)
+        return bool((means >= 0).all() and excess <= 0)

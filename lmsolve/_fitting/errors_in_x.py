@@ -96,10 +96,25 @@ class Adjuster:
             return Adjustment(params, moves, moves, misfits)
         if not self._is_checked:
             self._require_independence(params)
-        found = self._last = self._descend(params.copy(), moves, misfits)
+        found = self._descend(params.copy(), moves, misfits)
+        if near is not None and distance(near) > _STALE and _turns(found.slopes):
+            found = self._or_from_the_data(found)
+        self._last = found
         if self._best is None or _square(found.residuals) <= _square(self._best.residuals):
             self._best = found
         return found
+
+    def _or_from_the_data(self, found: Adjustment) -> Adjustment:
+        """Earlier parameters may have left points on the far side of a peak."""
+        params, moves = found.params, 0 * found.moves
+        if not np.isfinite(misfits := self._at(self._given, params)).all():
+            return found
+        other = self._descend(params, moves, misfits)
+        is_better = np.abs(other.residuals) < np.abs(found.residuals) - self._tolerance(
+            _STALE, found.residuals
+        )
+        parts = (np.where(is_better, *pair) for pair in zip(other[1:], found[1:], strict=True))
+        return Adjustment(params, *parts)
 
     def _tolerance(self, share: float, residuals: Array) -> Array:
         share = max(share, math.sqrt(self.precision))
@@ -169,6 +184,10 @@ def _linearised(misfits: Array, moves: Array, slopes: Array) -> tuple[Array, Arr
     residuals = (misfits - _dots(slopes, moves)) / stretch
     steps = -slopes * (residuals / stretch) - moves
     return residuals, steps, np.sqrt(_dots(steps, steps) + _dots(slopes, steps) ** 2)
+
+
+def _turns(slopes: Array) -> bool:
+    return bool(((slopes.min(axis=1) < 0) & (slopes.max(axis=1) > 0)).any())
 
 
 def _dots(a: Array, b: Array) -> Array:

@@ -173,7 +173,9 @@ def minimised(
         is_found = residuals.wall.update(residuals.empty_means(runs[-1].x))
     residuals.wall = None
     if not is_found:
-        return runs[0]
+        left = budget and budget - sum(run.nfev for run in runs)
+        is_cut_short = runs[0].status == Status.BUDGET and (left is None or left > 0)
+        return solve(runs[0].x, left) if is_cut_short else runs[0]
     last = solve(runs[-1].x, 1)  # For the residuals and the Jacobian without the wall.
     last.update({key: runs[-1][key] for key in ("status", "message", "success", "route")})
     last.update({key: sum(run[key] for run in (*runs, last)) for key in ("nfev", "njev")})

@@ -28,6 +28,7 @@ _FAR = 1e7  # Times the parameter's size or error. A profile that is flat so far
 _BLOCKED = 0.1  # A parameter that lags its target by this share of the distance is held back.
 _SHRUNK = 1e-3  # Of a parameter's value.
 _JUMP = 1e-2  # A crossing that misses by more is a jump, where a solve left the profile.
+_ROUNDING = 1e-12  # Of the parameters. The interval of an exact fit is no wider.
 _MOST_TARGETS = 60
 
 
@@ -167,7 +168,8 @@ class _Profile:
             return inside.x[j]
         aim = brentq(excess, inside.distance, target, xtol=TINY, rtol=_ACCURACY**2, disp=False)
         excess(aim)
-        if not points[aim].is_minimum or abs(points[aim].rise - 1) > _JUMP:
+        is_in_doubt = not points[aim].is_minimum or abs(points[aim].rise - 1) > _JUMP
+        if is_in_doubt and aim > _ROUNDING * np.abs(self._fit.params).max():
             self.doubtful.add(f"`{self._fit.names[j]}`")
         return points[aim].x[j]
 

@@ -51,7 +51,7 @@ def covariance_of(
             and np.count_nonzero(jacobian) < _SPARSE_SHARE * jacobian.size
         )
     ):
-        return sparse_covariance(sp.csr_array(jacobian), region, result, loss, wanted)
+        return sparse_covariance(sp.csr_array(jacobian), region, start, result, loss, wanted)
     require_dense((n, n), _DENSE_COPIES)
     function = setup.function if setup.is_differenced else None
     assessment = assess(function, 0.0, region, start, result, loss, setup.diff_step)

@@ -23,11 +23,13 @@ _RIDGE_RATIO = 4.0  # Each null direction multiplies the determinant by the ridg
 _PIVOT_THRESHOLD = 1e-4
 _LONG_ROW = 300  # Entries. A longer row would fill the normal equations, so it borders them.
 _COLUMNS_AT_ONCE = 32
+_ALL_ACROSS = 1e-9  # The most of an axis that the errors of sampled normals leave along the face.
 
 
 def sparse_covariance(
     jacobian: sp.csr_array,
     region: Region,
+    start: Array,
     result: OptimizeResult,
     loss: RobustLoss | None,
     wanted: Array,
@@ -36,7 +38,7 @@ def sparse_covariance(
     x, f, norms = result.x, result.fun, column_norms(jacobian)
     misfit = math.sqrt(2 * result.cost)
     noticed = max(misfit, NOTICED * float(np.linalg.norm(norms * x))) / math.sqrt(len(f))
-    resolution = np.fmin(noticed / norms, sizes_or_one(x))
+    resolution = np.fmin(noticed / norms, np.maximum(np.abs(x), sizes_or_one(start)))
     is_free, normals = _face(region.tangent(x), x, result.grad, resolution)
     # A variable that only constraints determine borrows the others' scale.
     norms = np.where(norms > 0, norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
@@ -76,7 +78,9 @@ def _face(region: Region, x: Array, gradient: Array, resolution: Array) -> tuple
     if region.is_polyhedral:
         return ~at_bound, sp.csr_array(region.polyhedron.rows)[is_active.nonzero()[0]]
     length = max(OUTSIDE * resolution.min(), LEAST_OUTSIDE * np.abs(x).max())
-    return ~at_bound, sp.csr_array(sampled_normals(region, x, gradient, ~at_bound, length))
+    normals = sampled_normals(region, x, gradient, ~at_bound, length)
+    is_held = np.vecdot(normals.T, normals.T) > 1 - _ALL_ACROSS  # They are orthonormal.
+    return ~(at_bound | is_held), sp.csr_array(normals)
 
 
 class _BorderedSystem:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
-from lmsolve import Ball, Convex, Linear, Status, fit, fit_many
+from lmsolve import Ball, Convex, InfeasibleError, Linear, Status, fit, fit_many
 from tests.batch.joint import NAMES, START, assert_as_joint, decay_means, dense_fit
 from tests.fitting.models import T, decay, decay_slopes, line, watched
 
@@ -116,9 +116,10 @@ def test_own_parameters_on_their_bounds_leave_the_joint_fit(is_own):
         (lambda a, b: Linear([[1, 1]], 20, 20).on([a, b]), "rate"),
         (lambda a, b: Ball(18).on([a, b]), "rate"),
         (lambda a, b: Convex(lambda p: [p[0] + cp.square(p[1]) <= 22]).on([a, b]), "rate"),
+        (lambda a, b: Ball(15).on([a, b]), "height floor"),
         (lambda a, b: Linear([[1, 1]], 20, 20).on([a, b]), "height floor"),
     ],
-    ids=["halfspace", "equality", "ball", "cvxpy", "shared equality"],
+    ids=["halfspace", "equality", "ball", "cvxpy", "shared ball", "shared equality"],
 )
 def test_a_set_on_one_kind_of_parameter_gives_the_constrained_joint_fit(make, shared):
     y, shared = Y[:3], shared.split()
@@ -157,7 +158,7 @@ def test_missing_points_are_left_out_of_the_joint_fit(form, rng):
     assert_as_joint(fits, dense_fit(y, ["rate"]))
 
 
-@pytest.mark.parametrize("shared", [["rate"]], ids=["one"])
+@pytest.mark.parametrize("shared", [["rate"], list(NAMES)], ids=["one", "all"])
 @pytest.mark.parametrize("fault", ["NaN", "infinity", "all masked", "NaN in x", "no error"])
 def test_a_series_that_cannot_be_fitted_fails_alone(fault, shared):
     x, y, sigma = np.tile(T, (6, 1)), np.ma.array(Y.copy()), np.ones(Y.shape)
@@ -224,6 +225,7 @@ def test_a_set_that_mixes_shared_and_own_parameters_is_refused(constraints):
         ({"shared": ["tau"]}, ValueError, "tau.*height.*rate.*floor"),
         ({"shared": True}, TypeError, "`shared`.*names"),
         ({"sigma_x": 0.1}, TypeError, "`sigma_x`"),
+        ({"bounds": {"rate": (np.arange(6), np.arange(6) + 1)}}, InfeasibleError, "rate"),
     ],
 )
 def test_refusals_give_their_reason(arguments, error, reason):

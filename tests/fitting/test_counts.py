@@ -12,6 +12,7 @@ from statsmodels.genmod.families import Poisson
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from lmsolve import Linear, curve_fit, fit
+from tests.batch.problems import ANGLE, peak
 from tests.fitting.models import (
     SETS,
     TRUTH,
@@ -137,6 +138,19 @@ def test_a_line_over_empty_bins_stops_where_its_last_mean_is_zero(start):
     assert_allclose(found.params, [-slope, 7 * slope], rtol=1e-4)
     assert found.predict().min() >= 0
     assert found.result.cost == pytest.approx(half_deviance(slope * (7 - x), counts), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_faint_peak_over_many_empty_bins_needs_no_bound_on_its_floor(seed):
+    counts, start = np.random.default_rng(seed).poisson(peak(ANGLE, 3, 0, 4, 0.05)), [5, 1, 5, 0.5]
+    found = fit(peak, ANGLE, counts, start, noise="poisson")
+    best = by_slsqp(
+        lambda p: half_deviance(np.maximum(peak(ANGLE, *p), 1e-300), counts),
+        start,
+        lambda p: peak(ANGLE, *p),
+    )
+    assert found.result.cost == pytest.approx(best.fun, abs=1e-4)
+    assert found.predict().min() >= 0
 
 
 def test_a_mean_that_is_always_zero_is_allowed_under_a_zero_count():

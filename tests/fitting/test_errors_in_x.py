@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
 from lmsolve import Linear, curve_fit, fit
+from tests.batch.problems import ANGLE, peak
 from tests.fitting.models import (
     SETS,
     TRUTH,
@@ -70,6 +71,14 @@ def test_parameters_errors_and_adjusted_points_are_odrpacks(sigma_x, jac):
     assert_array_equal(found.x_fitted == X, sigma_x == 0)
     assert_array_equal(found.xdata, X)
     assert found.dof == len(T) - 3
+
+
+@pytest.mark.parametrize("seed", [5, 12, 42])
+def test_no_point_is_left_on_the_wrong_flank_of_a_peak(seed):
+    rng, start = np.random.default_rng(seed), [8, 1, 5, 0]
+    x, y = rng.normal(ANGLE, 1.0), rng.normal(peak(ANGLE, 10, 0, 4, 1), 0.2)
+    found = fit(peak, x, y, start, sigma=0.2, sigma_x=1.0)
+    assert 2 * found.result.cost <= (1 + 1e-6) * by_odrpack(peak, x, y, start, 0.2, 1.0).sum_square
 
 
 def test_absolute_sigma_gives_odrpacks_unscaled_covariance():

@@ -124,7 +124,7 @@ def test_each_form_of_jacobian_gives_the_dense_inverse(form):
 
 
 @pytest.mark.parametrize(
-    "name", ["bounds", "equalities", "rows", "simplex", "ball", "nonlinear"]
+    "name", ["bounds", "equalities", "rows", "simplex", "ball", "ball and bounds", "nonlinear"]
 )
 def test_a_sparse_covariance_lies_on_the_active_face(name):
     (A, b), eye = smoothing(N), np.eye(N)
