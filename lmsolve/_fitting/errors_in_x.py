@@ -52,6 +52,7 @@ class Adjuster:
             raise ValueError("`sigma_x` contains NaN; give each point an error, or 0 if exact.")
         is_used = errors.any(axis=1)
         self._where, self._errors = where[is_used], errors[is_used]
+        self._is_in_order = np.array_equal(self._where.ravel(), np.arange(self._x.size))
         self._given = self._x.ravel()[self._where]
         self._units = np.where(self._errors > 0, self._errors, 1.0)
         extents = sizes_or_one(np.ptp(self._given, axis=1))[:, None]
@@ -65,8 +66,11 @@ class Adjuster:
         return self._placed(self._given + self._errors * moves)
 
     def _placed(self, entries: Array) -> Any:
-        x = self._x.copy()
-        x.ravel()[self._where] = entries
+        if self._is_in_order:
+            x = entries.reshape(self._x.shape).copy()
+        else:
+            x = self._x.copy()
+            x.ravel()[self._where] = entries
         return x if self._unit is None else x * self._unit
 
     def _at(self, entries: Array, params: Array) -> Array:
@@ -122,6 +126,7 @@ class Adjuster:
 
     def _descend(self, params: Array, moves: Array, misfits: Array) -> Adjustment:
         """Run Gauss-Newton on all the points at once, each with a step length of its own."""
+        moves, misfits = moves.copy(), misfits.copy()
         slopes, shares = self._slopes(params, moves, misfits), np.ones(len(misfits))
         residuals, steps, lengths = _linearised(misfits, moves, slopes)
         costs = misfits**2 + _dots(moves, moves)
@@ -133,8 +138,9 @@ class Adjuster:
             trial, tried = (entries - self._given) / self._units, self._at(entries, params)
             trial_costs = tried**2 + _dots(trial, trial)
             is_taken = is_open & (trial_costs < costs)
-            moves, misfits = np.where(is_taken, trial, moves), np.where(is_taken, tried, misfits)
-            costs, last_steps = np.where(is_taken, trial_costs, costs), steps
+            for kept, new in (moves, trial), (misfits, tried), (costs, trial_costs):
+                np.copyto(kept, new, where=is_taken)
+            last_steps = steps
             if is_taken.any():
                 slopes = self._slopes(params, moves, misfits)
                 residuals, steps, lengths = _linearised(misfits, moves, slopes)
@@ -180,9 +186,11 @@ class Adjuster:
 
 def _linearised(misfits: Array, moves: Array, slopes: Array) -> tuple[Array, Array, Array]:
     """Return the residuals that the best moves would leave, the steps there, and their effects."""
-    stretch = np.sqrt(1 + _dots(slopes, slopes))
-    residuals = (misfits - _dots(slopes, moves)) / stretch
-    steps = -slopes * (residuals / stretch) - moves
+    shrink = 1 / np.sqrt(1 + _dots(slopes, slopes))
+    residuals = (misfits - _dots(slopes, moves)) * shrink
+    steps = slopes * (residuals * -shrink) - moves
+    if len(slopes) == 1:
+        return residuals, steps, np.abs(steps[0]) / shrink
     return residuals, steps, np.sqrt(_dots(steps, steps) + _dots(slopes, steps) ** 2)
 
 

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from lmsolve._linalg.matrices import column_norms
 from lmsolve._minimiser.move_limits import FAR_MOVE
 from lmsolve._minimiser.run import Ending, Run
 from lmsolve._minimiser.small_loop import MOST_ENTRIES, MOST_PARAMETERS, small_minimum
 from lmsolve._minimiser.small_model import Move, NeedsSafeguards, NormalEquations, SmallBox
 from lmsolve._minimiser.stopping_tests import GTOL, XTOL
+from lmsolve._minimiser.trust_rules import first_radius_and_damping
 from lmsolve._residuals.objective import Iterate, Point
 from lmsolve._status import Status
 from lmsolve._tolerances import TIGHT_FTOL
@@ -29,6 +31,8 @@ def small_solve(run: Run) -> Ending | None:
         return None
     if objective.function.skips_small_loop:  # A fit enters by `small_fit`, or starts afresh here.
         return None
+    if _is_far(here):
+        return None
     route, run.step_route = run.step_route, "small fit, Cholesky"
     try:
         found = small_minimum(_RunProblem(run), here.x, here.f, here.cost, box, limits.ftol)
@@ -36,6 +40,13 @@ def small_solve(run: Run) -> Ending | None:
         run.step_route = route
         return None
     return Ending(Status.FTOL, found.message(limits.ftol))
+
+
+def _is_far(here: Iterate) -> bool:
+    """Whether the first step would be damped. From such a start the remedies choose the valley."""
+    scale = column_norms(here.jacobian)
+    lengths = norm(scale * here.x), norm(here.f), norm(here.gradient / scale)
+    return first_radius_and_damping(*lengths)[1] > 0
 
 
 class _RunProblem:

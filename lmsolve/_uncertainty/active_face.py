@@ -39,6 +39,8 @@ def active_face(region: Region, x: Array, resolution: Array) -> ActiveFace:
     """`resolution` is the change in each variable alone that the data would just notice."""
     least_tilt, region = region.normal_error, region.tangent(x)
     n, rows = len(x), _active_rows(region.polyhedron, x, resolution)
+    if region.is_polyhedral and not len(rows):
+        return ActiveFace(np.eye(n), np.zeros(n), rows)
     directions, tilt, normals = [], [], []
     for block, is_curved in linked_blocks(region, rows):
         if is_curved:

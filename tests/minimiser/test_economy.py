@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
 import lmsolve as lm
+from benchmarks import nist
 from lmsolve._minimiser import workspace
 
 
@@ -56,3 +57,12 @@ def test_a_large_problem_with_idle_variables_takes_few_calls():
     assert result.success
     assert result.nfev < 10
     assert "x[0], x[2]" in result.message
+
+
+def test_a_far_start_gets_the_remedies_from_its_first_step(data_dir):
+    problem = next(each for each in nist.load(data_dir) if each.name == "MGH10")
+    result = lm.solve_constrained(
+        lambda p: problem.model(problem.x, *p) - problem.y, problem.starts[0]
+    )
+    assert nist.digits(result.x, problem.certified) >= 6
+    assert result.nfev <= 300  # The other valley takes over a thousand.
