@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lmsolve._conic.barrier_path import is_affordable
 from lmsolve._conic.cones import in_order
 from lmsolve._conic.conic_forms import EMPTY, without_constant_rows
 from lmsolve._conic.conic_system import ConicSystem
@@ -14,7 +15,7 @@ from lmsolve._shapes.conic_form import ConicForm
 from lmsolve._tolerances import EQUALITY_GUARANTEE
 from lmsolve._types import Array
 
-_LARGE = 5000  # Entries. A smaller set is searched, since the barrier method needs its centre.
+_LARGE = 5000  # Entries. A smaller set is searched, if the barrier method may need its centre.
 _MOST_REDUCTIONS = 12
 _LEAST_DEPTH, _SAFETY = 1e-14, 4.0  # Of an interior point: in the set's units, and in roundings.
 _ZOOMS, _CLEAR_DEPTH = (1e-2, 1e-5), 1e-13  # The last is beside the distance from the origin.
@@ -54,7 +55,8 @@ def with_interior(form: ConicForm, polyhedron: Polyhedron, known: Array | None =
 
 
 def _adopted(lifted_set: LiftedSet, x: Array) -> bool:
-    if lifted_set.system.A.nnz <= _LARGE or not lifted_set.auxiliaries.are_determined:
+    is_small = lifted_set.system.A.nnz <= _LARGE and is_affordable(lifted_set)
+    if is_small or not lifted_set.auxiliaries.are_determined:
         return False
     if (w := lifted_set.accepted(lifted_set.lifted(x))) is not None:
         lifted_set.interior_point, lifted_set.is_near_interior = w, True
