@@ -13,7 +13,7 @@ from lmsolve._batch.dask_fits import is_lazy
 from lmsolve._batch.job import Job, SeriesBlock
 from lmsolve._checks import real_copy
 from lmsolve._errors import InfeasibleError, TooFewPoints, UnitError
-from lmsolve._fitting.fit_data import Residuals, checked_data
+from lmsolve._fitting.fit_data import Residuals, checked_data, model_input
 from lmsolve._fitting.parameters import (
     default_start,
     named_limits,
@@ -25,6 +25,8 @@ from lmsolve._sets.names import positions_of
 from lmsolve._sets.normalise import split_sets
 from lmsolve._types import Array
 from lmsolve._units import require_no_unit
+
+_PAD = "Pad series of unequal length with NaN, and pass `nan_policy='omit'`."
 
 
 class _Reached(Exception):
@@ -45,7 +47,7 @@ def numbers(given: Any, name: str) -> Any:
         try:
             given = np.ma.array(given) if has_masks else np.asarray(given)
         except ValueError as error:
-            raise ValueError(f"`{name}` must be one array of numbers: {error}") from None
+            raise ValueError(f"`{name}` must be one array of numbers: {error} {_PAD}") from None
     return given if given.dtype.kind in "biufc" else real_copy(given, name)
 
 
@@ -173,6 +175,8 @@ def rehearse(job: Job, stack: SeriesBlock, has_shared: bool) -> None:
             return  # The search was local, so another series' start may do better.
         raise
     _require_arguments(job.f, len(start))
+    if ydata.ndim > 1 and x is None and getattr(job.xdata, "shape", None) == ydata.shape:
+        _require_shared_xdata(job, start, len(y))
     if ydata.size and not is_lazy(ydata) and stack.lb is None and not is_lazy(stack.x):
         own = None if stack.x is None else stack.x[(0,) * (stack.x.ndim - 1)]
         xdata = job.xdata_of(SeriesBlock(y, start, sigma, own))
@@ -187,6 +191,20 @@ def rehearse(job: Job, stack: SeriesBlock, has_shared: bool) -> None:
         except Exception:  # That may be the first series' fault alone.
             return
         Residuals(lambda *_: values, data)(start)
+
+
+def _require_shared_xdata(job: Job, start: Array, points: int) -> None:
+    """`xdata` may have the shape of `ydata` by chance, as a table of predictors."""
+    try:
+        with np.errstate(all="ignore"):
+            values = job.single_f(model_input(job.xdata), *start)
+    except Exception:  # The fits will report it.
+        return
+    if np.shape(values) == job.xdata.shape and np.size(values) != points:
+        raise ValueError(
+            f"`f` returns shape {job.xdata.shape}, but a series has {points} points. If `xdata` "
+            "has a part for each series, pass `xdata_per_series=True`."
+        )
 
 
 def _require_arguments(f: Callable[..., Any], n: int) -> None:

@@ -35,7 +35,6 @@ _SLOPE_ERROR = 2e-7  # Of a shared parameter's column, before the own ones cance
 _LOST = 1e-15  # An eigenvalue that is the rounding of that cancellation.
 _MOST_RESTARTS = 5
 _SAMPLE, _SAMPLED_SHARE = 500, 0.1  # So many series find a start for a stack in memory.
-_NO_START = "no fit at the shared parameters' start. Check `p0`, and any `max_nfev`."
 
 
 class _MoreSeries(Exception):
@@ -54,6 +53,9 @@ def joint_fit(
 ) -> tuple[JointJob, SeriesBlock]:
     """Return the job that fits each series at the shared values, and the stack with its starts."""
     start, box = _start_and_box(job, shared, stack)
+    lb, ub = np.array(job.box)
+    lb[shared], ub[shared] = box[0][shared], box[1][shared]  # Those that all the series allow.
+    job = replace(job, box=(lb, ub))
     unsolved = JointJob(job, shared, start[shared], _own_sets(job, start, shared) or None)
     shape = stack.y.shape[:-1]
     if not is_lazy(stack.y) and _SAMPLED_SHARE * (count := math.prod(shape)) > _SAMPLE:
@@ -68,6 +70,13 @@ def joint_fit(
 def _rows(array: Array, shape: tuple[int, ...], index: tuple[Array, ...]) -> Array:
     axes = (0,) * (len(shape) + 1 - array.ndim) + array.shape[:-1]
     return array[tuple(i % k for i, k in zip(index, axes, strict=True) if k)]
+
+
+def _typical(starts: Any) -> Array:
+    """Return the median of a sample, which no wild start can move."""
+    rows = starts.reshape(-1, starts.shape[-1])
+    sample = np.ma.masked_invalid(np.asarray(rows[:: max(len(rows) // _SAMPLE, 1)], dtype=float))
+    return np.ma.median(sample, axis=0).filled(1.0)
 
 
 def _start_and_box(
@@ -87,7 +96,7 @@ def _start_and_box(
                 f"The series' `bounds` on the shared parameter {job.names[j]!r} have no value in "
                 f"common: one starts at {lb[j]:g}, and another ends at {ub[j]:g}."
             )
-    start = np.nan_to_num(over_series(np.nanmean, stack.starts), nan=1.0)
+    start = _typical(stack.starts)
     with np.errstate(all="ignore"):
         region = compile_constraints(job.constraints, start, (lb, ub))
         start = feasible_start(region, start)[0].copy()
@@ -126,10 +135,9 @@ def _own_sets(job: Job, x: Array, shared: Array) -> list[Any]:
     def is_shared(declared: Any) -> bool:
         # A smooth function may be undefined beyond the bounds.
         box = job.box if isinstance(declared, Nonlinear) else None
-        return all(
-            np.isin(each, shared).all()
-            for each in _blocks(compile_constraints(declared, x, box), x)
-        )
+        blocks = list(_blocks(compile_constraints(declared, x, box), x))
+        # One that is flat here may depend on any parameter.
+        return bool(blocks) and all(np.isin(each, shared).all() for each in blocks)
 
     convex, smooth = split_sets(job.constraints)
     with np.errstate(all="ignore"):
@@ -160,12 +168,20 @@ class _SharedSearch:
         try:
             result = self._minimum(region, start[self._moving])
         except StartError:
-            return replace(self._unsolved, message=_NO_START)
+            return replace(self._unsolved, message=self._reason(start[shared]))
         self._x[self._moving] = result.x
         joint = replace(
             self._unsolved, values=self._x[shared], status=result.status, message=result.message
         )
         return self._assessed(joint, region, sizes_or_one(start)) if result.success else joint
+
+    def _reason(self, values: Array) -> str:
+        """Return why the first series has no fit at these shared values."""
+        first = self.stack.mapped(lambda each: each[(slice(1),) * (each.ndim - 1)])
+        first = first.mapped(lambda each: each.compute() if is_lazy(each) else each)
+        joint = replace(self._unsolved, values=values)
+        reason = next(iter(each_block(joint.reduce, first, 1))).outcome.reason
+        return f"no fit at the shared parameters' start. {reason}".strip()
 
     def _minimum(self, region: Region, x: Array) -> OptimizeResult:
         job, p = self._job, region.polyhedron

@@ -3,7 +3,7 @@
 The joint Hessian is an arrow. Eliminating each series' own block leaves Schur's complement.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,16 +18,18 @@ from lmsolve._batch.batch_objective import Objectives
 from lmsolve._batch.fits import failures
 from lmsolve._batch.job import Job, Outcome, SeriesBlock
 from lmsolve._batch.stacks import diagonals, dots, inverses, outers, times
-from lmsolve._linalg.matrices import as_dense
 from lmsolve._regions.compile_region import compile_region
 from lmsolve._solve.compile_constraints import compile_constraints
 from lmsolve._solve.method_options import bounds_for
 from lmsolve._status import Status
 from lmsolve._tolerances import NO_GAIN
-from lmsolve._types import EPS, TINY, Array, sizes_or_one
+from lmsolve._types import TINY, Array, sizes_or_one
 from lmsolve._uncertainty.covariance import Uncertainty, marked
+from lmsolve._uncertainty.refined_jacobian import exact_slopes, refined_slopes
 
 _SUMS = ("points", "influence", "curvature", "positive_curvature")
+_AGREED = 1e-3  # Of a column's square.
+_FIRST_STEP, _LONGEST_STEP = 1e-4, 0.1  # Of a parameter's size, on the ladder.
 _OFF_FACE = 1e-12  # Of a covariance's greatest entry: an eigenvalue that is only rounding.
 _RIDGE = 1e-12  # Beside columns of length 1, where a series cannot identify its own parameters.
 
@@ -76,6 +78,8 @@ class JointJob:
     def reduce(self, block: SeriesBlock, advance: Callable[[int], Any] = int) -> Reduction:
         starts = block.starts.copy()
         sizes = np.abs(starts) if block.sizes is None else block.sizes
+        sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+        sizes[:, self.shared] = np.median(sizes[:, self.shared], axis=0)
         starts[:, self.shared] = self.values
         block, inner = block._replace(starts=starts, sizes=sizes), self.inner
         if (inner.box[0] < inner.box[1]).any():
@@ -86,7 +90,7 @@ class JointJob:
         fits = np.isfinite(records["params"]).all(axis=1).nonzero()[0]
         with np.errstate(all="ignore"):
             hessian, gradient, sums = _derivatives(
-                self.job, block.part(fits), records["params"][fits]
+                self.job, block.part(fits), records["params"][fits], self.shared
             )
             is_finite = np.isfinite(sums[:, 0] + hessian.sum(axis=(1, 2)) + gradient.sum(axis=1))
             records[fits[~is_finite]] = failures(1, len(self.names))
@@ -125,9 +129,10 @@ class JointJob:
         )
         records["success"] = records["status"] > 0
         records["status"][records["success"]] = self.status
-        return Outcome(
-            records, reason or "no finite cost or slope." * (not records["success"].all())
-        )
+        if records["success"].all():
+            return Outcome(records, "")
+        reason = reason or "no finite cost or slope."
+        return Outcome(records, f"{reason} The shared values come from the other series alone.")
 
 
 def _as_fixed(job: Job, block: SeriesBlock) -> Outcome:
@@ -148,58 +153,95 @@ def _as_fixed(job: Job, block: SeriesBlock) -> Outcome:
     return Outcome(records, "")
 
 
-def _derivatives(job: Job, block: SeriesBlock, x: Array) -> tuple[Array, Array, Array]:
+def _derivatives(job: Job, block: SeriesBlock, x: Array, shared: Array) -> tuple[Array, ...]:
     """Return the Hessians and gradients in all the parameters, and each one's cost and `_SUMS`."""
     count, n = x.shape
-    hessian, gradient = np.full((count, n, n), np.nan), np.zeros((count, n))
+    found = np.full((count, n, n), np.nan), np.zeros((count, n)), np.zeros((count, 1 + len(_SUMS)))
+    if count and (domain := job.domain(block)):
+        found = _linearised(job, block, x, domain)
+        if not (callable(job.jac) or _are_fine(job, block, x, found[0], domain, shared)):
+            found[0][:] = np.nan
+    # Series for which the vectorised probes have no room, or are too short, get their own.
+    if len(rows := np.isnan(found[0]).any(axis=(1, 2)).nonzero()[0]):
+        for whole, part in zip(found, _linearised(job, block.part(rows), x[rows]), strict=True):
+            whole[rows] = part
+    return found
+
+
+def _are_fine(
+    job: Job, block: SeriesBlock, x: Array, hessian: Array, domain: Domain, shared: Array
+) -> bool:
+    """Whether short probes saw the right slopes, by the series that says most of the shared ones.
+
+    They do not if the model rounds its values, or computes in single precision.
+    """
+    squares = np.nan_to_num(diagonals(hessian)[:, shared])
+    rows = np.unique(squares.argmax(axis=0))
+    refined = domain.basis.T @ _linearised(job, block.part(rows), x[rows])[0] @ domain.basis
+    pair = diagonals(hessian)[rows][:, domain.free], diagonals(refined)
+    is_off = np.abs(pair[0] - pair[1]) > _AGREED * np.maximum(*pair).max(axis=0)
+    return not is_off[:, np.isin(domain.free, shared)].any()
+
+
+def _linearised(
+    job: Job, block: SeriesBlock, x: Array, domain: Domain | None = None
+) -> tuple[Array, Array, Array]:
+    """Without a domain, each series is probed alone."""
+    count, n = x.shape
+    model, jacobian = job.models(block)
+    probed = None if domain else partial(_probed, job, block, model)
+    domain = domain or Domain(compile_region(None, n))
+    objectives = Objectives(model, jacobian or probed, job.series(block), job.loss, domain)
+    while True:  # Start again if `f` or `jac` turns out not to take columns.
+        with suppress(NotVectorized):
+            descents = Descents(objectives, x, block.sizes)
+            hessians, gradients = descents.linearised()
+            break
+    hessian, gradient = np.zeros((count, n, n)), np.zeros((count, n))
+    hessian[:, domain.free[:, None], domain.free], gradient[:, domain.free] = hessians, gradients
     sums = np.zeros((count, 1 + len(_SUMS)))
-    whole_space = Domain(compile_region(None, n))
-    # Series for which the vectorised probes have no room get probes of their own.
-    for is_vectorised in True, False:
-        rows = np.isnan(hessian).any(axis=(1, 2)).nonzero()[0]
-        part = block.part(rows)
-        if not len(rows) or not (domain := job.domain(part) if is_vectorised else whole_space):
-            continue
-        model, given = job.models(part)
-        jacobian = given or (None if is_vectorised else partial(_probed, job, part, model))
-        objectives = Objectives(model, jacobian, job.series(part), job.loss, domain)
-        while True:  # Start again if `f` or `jac` turns out not to take columns.
-            with suppress(NotVectorized):
-                descents = Descents(objectives, x[rows], part.sizes)
-                hessians, gradients = descents.linearised()
-                break
-        hessian[rows] = 0.0
-        hessian[np.ix_(rows, domain.free, domain.free)] = hessians
-        gradient[np.ix_(rows, domain.free)] = gradients
-        sums[rows, 0], sums[rows, 1] = descents.cost, objectives.counts
-        if job.loss is not None:
-            f = objectives.residuals(np.arange(len(rows)), descents.values)
-            slope, curvature = job.loss.weights(f)
-            left_out = f.shape[1] - objectives.counts  # Each has a curvature of 1.
-            sums[rows, 2], sums[rows, 3] = dots(slope * f, slope * f), curvature.sum(1) - left_out
-            sums[rows, 4] = np.maximum(curvature, 0.0).sum(axis=1) - left_out
+    sums[:, 0], sums[:, 1] = descents.cost, objectives.counts
+    if job.loss is not None:
+        f = objectives.residuals(np.arange(count), descents.values)
+        slope, curvature = job.loss.weights(f)
+        left_out = f.shape[1] - objectives.counts  # Each has a curvature of 1.
+        sums[:, 2], sums[:, 3] = dots(slope * f, slope * f), curvature.sum(1) - left_out
+        sums[:, 4] = np.maximum(curvature, 0.0).sum(axis=1) - left_out
     return hessian, gradient, sums
 
 
 def _probed(
     job: Job, block: SeriesBlock, model: BatchModel, fits: Array, points: Array, is_checked: bool
 ) -> Array:
-    """Return Jacobians along the hull of a set of any kind, one series at a time."""
+    """Return Jacobians along the hull of a set of any kind, by the ladder of steps of `fit`."""
     jacobians = np.empty((len(fits), block.y.shape[1], points.shape[1]), block.y.dtype)
     region = None
+
+    def at_each(row: int, probes: Iterable[Array]) -> Array:
+        probes = np.array(list(probes))
+        values = model(np.full(len(probes), row), probes, is_checked=is_checked)
+        # A point that is left out may be NaN, and must not spoil the others' choice of step.
+        return np.where(np.isnan(values).all(axis=0), 0.0, values).view(float)
+
     for k, (row, x) in enumerate(zip(fits, points, strict=True)):
         one = block.part(row)
-        steps = np.sqrt(EPS) * sizes_or_one(
-            np.maximum(np.abs(x), 0.0 if one.sizes is None else one.sizes)
-        )
-        box = bounds_for(job.method, job.constraints, job.box_of(one), x)
         if not (region and region.is_convex and one.lb is None and job.method != "trf"):
+            box = bounds_for(job.method, job.constraints, job.box_of(one), x)
             region = compile_constraints(job.constraints, x, box)
-        base, offsets = region.stencil(x, steps)
-        probes = np.vstack([base, base + as_dense(offsets)])
-        values = model(np.full(len(probes), row), probes, is_checked=is_checked)
-        inverse = np.linalg.pinv((probes[1:] - base) / steps) / steps[:, None]
-        jacobians[k] = (inverse @ (values[1:] - values[0])).T
+        sizes = sizes_or_one(np.maximum(np.abs(x), 0.0 if one.sizes is None else one.sizes))
+        f = at_each(row, [x])[0]
+        unknown = exact_slopes(np.zeros((len(f), len(x))), _FIRST_STEP * sizes)
+        slopes = refined_slopes(
+            partial(at_each, row),
+            region,
+            x,
+            f,
+            unknown,
+            _LONGEST_STEP * sizes,
+            np.ones(len(f)),
+            0.0,
+        )
+        jacobians[k] = np.ascontiguousarray(slopes.jacobian.T).view(block.y.dtype).T
     return jacobians
 
 

@@ -225,7 +225,13 @@ def fit(
 
 
 def _for_later(problem: FitProblem) -> FitProblem:
-    """Return a problem that no later change to the caller's constraints alters."""
+    """Return a problem that no later change to the caller's constraints or `xdata` alters."""
+    if (
+        hasattr(problem.data.x, "shape")
+        and hasattr(problem.data.x, "copy")
+        and not isinstance(problem.data.x, np.ndarray)
+    ):
+        problem = problem._replace(data=problem.data._replace(x=problem.data.x.copy()))
     if problem.constraints is None:
         return problem
     return problem._replace(constraints=as_they_stand(problem.constraints, len(problem.box[0])))

@@ -158,11 +158,17 @@ class Adjuster:
         root = math.sqrt(self.precision)
         least = (root if self.precision > EPS else _ROUNDING) * np.abs(entries)
         steps = np.maximum(max(_PROBE, root) * self._scales, least) * (self._errors > 0)
-        for j in range(len(entries)):
+
+        def quotients(j: int, moves: Array) -> Array:
             probe = entries.copy()
-            probe[j] += steps[j]
-            change = self._at(probe, params) - misfits
-            slopes[j] = change * self._errors[j] / (probe[j] - entries[j])
+            probe[j] += moves
+            return (self._at(probe, params) - misfits) * self._errors[j] / (probe[j] - entries[j])
+
+        for j in range(len(entries)):
+            slopes[j] = quotients(j, steps[j])
+            # At the upper edge of the model's domain, only a backward probe is defined.
+            if not (is_known := np.isfinite(slopes[j]) | (steps[j] == 0)).all():
+                slopes[j] = np.where(is_known, slopes[j], quotients(j, -steps[j] * ~is_known))
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def _require_independence(self, params: Array) -> None:

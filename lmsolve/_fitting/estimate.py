@@ -28,6 +28,7 @@ from lmsolve._uncertainty.covariance import Uncertainty
 _MEANS = (
     "With `noise='poisson'`, that is also so where `f` is negative, or zero under a positive count."
 )
+_EMPTY_BINS = " If the model nears zero in an empty bin, give bounds that keep it positive."
 
 
 class FitProblem(NamedTuple):
@@ -170,8 +171,10 @@ def _by_main_loop(
     result.nfev += tried.nfev
     result.njev += tried.njev
     if not result.success:
+        has_empty_bins = isinstance(residuals, NoiseResiduals) and residuals.empty_bins > 0
         failure = RuntimeError(
             f"Optimal parameters not found: {result.message} The best so far: {result.x}."
+            + _EMPTY_BINS * has_empty_bins
         )
         vars(failure)["solver_status"] = result.status  # For `fit_many`, which goes on.
         raise failure

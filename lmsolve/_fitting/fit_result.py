@@ -215,6 +215,11 @@ class Fit:
     def _repr_html_(self) -> str:
         return fit_summary.as_html(self, 0.95)
 
+    def __copy__(self) -> "Fit":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         """Unlike a pickle, a copy can keep any function."""
         twin = object.__new__(type(self))

@@ -21,6 +21,17 @@ _FIRST_CALLS = 100  # A descent that takes more may be held up where a mean vani
 _MOST_ROUNDS = 10
 
 
+class _InContext:
+    """A function that keeps today's `numpy.errstate`. It can be sent to other workers."""
+
+    def __init__(self, f: Callable[..., Any]) -> None:
+        self._f, self._errors = f, np.geterr()
+
+    def __call__(self, *arguments: Any) -> Any:
+        with np.errstate(**self._errors):
+            return self._f(*arguments)
+
+
 class NoiseResiduals(Aliased):
     """Half the sum of their squares is minus the log-likelihood, but for a constant."""
 
@@ -28,7 +39,9 @@ class NoiseResiduals(Aliased):
 
     def __init__(self, f: Callable[..., Any], data: Data, jac: ResidualJacobian | None) -> None:
         self.f, self.data, self._jac, self._y = f, data, jac, data.y.ravel()
-        self._model = Residuals(f, data._replace(y=0 * data.y, spread=np.array(1.0)))
+        # The search over x silences NumPy, but not within the model.
+        model = f if data.sigma_x is None else _InContext(f)
+        self._model = Residuals(model, data._replace(y=0 * data.y, spread=np.array(1.0)))
         self.wall: counts.Wall | None = None  # With one, its residuals follow the others.
         self.empty_bins = int(np.count_nonzero(self._y == 0)) if data.is_counts else 0
         self._adjuster = None if data.sigma_x is None else Adjuster(self._misfits, data)

@@ -28,6 +28,11 @@ def start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array
 
 def _bounds(f: Callable[..., Any], bounds: Any, n: int) -> tuple[Array, Array]:
     if isinstance(bounds, Mapping):
+        if unfitted := [each.name for each in _signature(f)[0][n:] if each.name in bounds]:
+            raise ValueError(
+                f"`bounds` names {unfitted[0]!r}, which keeps its default in `f`. To fit it, give "
+                f"it a start in `p0`. The fitted names are {parameter_names(f, n)}."
+            )
         lower, upper = named_limits(bounds, parameter_names(f, n))
         if any(map(np.ndim, lower + upper)):
             raise ValueError("Each limit in `bounds` must be a number or None, not an array.")

@@ -18,6 +18,7 @@ from lmsolve._linalg.matrices import as_dense, column_norms
 from lmsolve._residuals.residual_function import Aliased, ResidualFunction
 from lmsolve._solve.arguments import robust_loss
 from lmsolve._solve.solve_constrained import solve_constrained
+from lmsolve._tolerances import MOST_EXCESS
 from lmsolve._types import TINY, Array, sizes_or_one
 
 _KEPT_SETTINGS = {"ftol", "xtol", "gtol", "diff_step", "x_scale"}
@@ -74,7 +75,13 @@ def profile_intervals(fit: Any, problem: FitProblem, quantile: float) -> Array:
     """`quantile` is the root of that of chi-squared or of F."""
     profile = _Profile(fit, problem, quantile)
     ends = [[profile.end(j, side) for side in (-1, 1)] for j in range(len(fit.params))]
-    if profile.doubtful:
+    if profile.better is not None:
+        warn(
+            "The profile found a lower cost than the fit has, so these are not the intervals of "
+            f"the best minimum. Fit again from {profile.better}.",
+            OptimizeWarning,
+        )
+    elif profile.doubtful:
         warn(
             f"The profile of {', '.join(sorted(profile.doubtful))} did not converge at an end, so "
             "that interval may be too narrow.",
@@ -105,6 +112,8 @@ class _Profile:
             errors > 0, errors, np.where(alone > 0, np.fmin(alone, sizes), sizes)
         )
         self.doubtful: set[str] = set()
+        self.better: Array | None = None
+        self._lowest = self._least * (1 - MOST_EXCESS) - (_JUMP * self._full_rise) ** 2
 
     def end(self, j: int, side: int) -> float:
         if self._full_rise == 0:
@@ -169,9 +178,12 @@ class _Profile:
         aim = brentq(excess, inside.distance, target, xtol=TINY, rtol=_ACCURACY**2, disp=False)
         excess(aim)
         is_in_doubt = not points[aim].is_minimum or abs(points[aim].rise - 1) > _JUMP
-        if is_in_doubt and aim > _ROUNDING * np.abs(self._fit.params).max():
+        if is_in_doubt and not self._is_exact(aim):
             self.doubtful.add(f"`{self._fit.names[j]}`")
         return points[aim].x[j]
+
+    def _is_exact(self, distance: float) -> bool:
+        return distance <= _ROUNDING * np.abs(self._fit.params).max()
 
     def _solve(self, j: int, side: int, aim: float, weight: float, start: Array) -> _ProfilePoint:
         tied, problem, value = self._tied, self._problem, self._origin
@@ -191,5 +203,7 @@ class _Profile:
             )
 
         found = minimised(tied.stated, solve, start, None)
-        rise = math.sqrt(max(found.fun[:-1] @ found.fun[:-1] - self._least, 0.0)) / self._full_rise
+        if (squares := found.fun[:-1] @ found.fun[:-1]) < self._lowest and not self._is_exact(aim):
+            self.better, self._lowest = found.x, squares
+        rise = math.sqrt(max(squares - self._least, 0.0)) / self._full_rise
         return _ProfilePoint(found.x, side * (found.x[j] - value), rise, found.success)

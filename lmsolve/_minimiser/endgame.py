@@ -43,6 +43,7 @@ class _Endgame:
         self._work, self._run, self._models = work, work.run, work.models
         self._start = start
         self._is_refined = False
+        self._finest: Proof | None = None
         self._cost_at_rescale = self._cost_at_bundle = self._cost_when_unproved = math.inf
 
     def judge(self, stop: Stop) -> Ending | None:
@@ -80,10 +81,13 @@ class _Endgame:
         """Solve again while that closes the gap, then by each other method, then while it gains."""
         cost, last = self._run.here.cost, self._cost_when_unproved
         gain, self._cost_when_unproved = (last - cost) / self._models.reference_cost, cost
+        # A later method may prove less, but an earlier proof stands while the point does.
+        if proof.is_at_rounding or gain > MOST_EXCESS:
+            self._finest = proof if proof.is_at_rounding else None
         if gain > _CLOSING * proof.excess or self._work.stepper.reject() or gain > MOST_EXCESS:
             return None
-        if proof.is_at_rounding:
-            return _proved(proof)
+        if self._finest:
+            return _proved(self._finest)
         return Ending(
             Status.STALLED,
             f"Stalled: no step lowers the cost, but x could not be shown to be a minimum. Up to "
@@ -139,11 +143,16 @@ class _Endgame:
                 return None
         if stop.is_stagnant:
             return None
+        check = (
+            "Look for noise or kinks in `fun`"
+            if run.objective.differences
+            else "Check `jac` against differences"
+        )
         return Ending(
             Status.STALLED,
             f"Stalled: no step lowers the cost, yet the gradient promises {share:.2g} of it, above "
-            f"{NO_GAIN:.0e}. Check `jac` against differences, and declare as constraints the "
-            "limits beyond which `fun` is undefined or jumps.",
+            f"{NO_GAIN:.0e}. {check}, and declare as constraints the limits beyond which `fun` "
+            "is undefined or jumps.",
         )
 
     def _refined(self, share: float) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmsolve._errors import BackendError
 from lmsolve._geometry.polyhedron import Polyhedron
+from lmsolve._linalg.matrices import row_sizes
 from lmsolve._minimiser.diagnosis import with_idle_variables_named
 from lmsolve._minimiser.endgame import local_minimum
 from lmsolve._minimiser.run import Ending, Halt, Run
@@ -19,9 +20,10 @@ from lmsolve._minimiser.small_rows import (
 from lmsolve._minimiser.small_solve import small_solve
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._status import Status
-from lmsolve._types import Array, sizes_or_one
+from lmsolve._types import Array, norm, sizes_or_one
 
 _CLEARLY_BETTER = 1e-6  # A share of the cost that two searches for one minimum do not differ by.
+_ROW_ROUNDING = 1e-13  # Of a row's terms.
 _GROWN = 300  # Times a variable's start.
 _WEAK = 1e-8  # The share of the cost that a change of a variable by its own size amounts to.
 _SPREADS = (1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 10.0, 30.0)  # In units of each variable's size.
@@ -121,7 +123,9 @@ def _with_rows_equilibrated(work: Workspace, start: Array) -> Ending | None:
     fatol = run.limits.fatol
     if point is None or (fatol is not None and np.linalg.norm(point.f) > fatol):
         return None
-    if not run.advance(point):
+    # A best fit may rise only by the rounding of its large rows.
+    rounding = _ROW_ROUNDING * norm(row_sizes(run.best.jacobian, run.best.x))
+    if (fatol is None and norm(point.f) > norm(run.best.f) + rounding) or not run.advance(point):
         return None
     run.best, run.best_normal = run.here, None  # The rounding of large rows may hide the gain.
     solved = Ending(Status.FTOL, "Converged: each residual is negligible beside its own terms.")

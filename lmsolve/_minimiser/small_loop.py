@@ -53,9 +53,13 @@ class Minimum(NamedTuple):
 
     def message(self, ftol: float) -> str:
         if (offer := self.model.max_decrease) > ftol * self.cost:
-            return f"Converged: the model offers {offer:.2g}, which is lost in the cost's rounding."
+            return (
+                f"Converged: another step offers {offer:.2g}, which is lost in the cost's rounding."
+            )
         share = offer / self.cost if offer else 0.0
-        return f"Converged: the model offers {share:.2g} of the cost, within `ftol` = {ftol:.2g}."
+        return (
+            f"Converged: another step offers {share:.2g} of the cost, within `ftol` = {ftol:.2g}."
+        )
 
 
 def small_minimum(

@@ -74,7 +74,7 @@ class StoppingTests:
         if not (is_flat or is_short):
             resolution = step.resolution or self._recent_gain(step)
             return self._within_resolution(step.max_decrease, resolution, reference_cost)
-        flat = f"the model offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
+        flat = f"another step offers {share:.2g} of the cost, within `ftol` = {self.ftol:.2g}"
         short = f"no variable would change by more than `xtol` = {self._xtol:.2g} of its size"
         if is_flat and is_short:
             return Ending(Status.FTOL_AND_XTOL, f"Converged: {flat}, and {short}.")
@@ -93,7 +93,7 @@ class StoppingTests:
         is_unresolved = ratio < GOOD and share <= _COARSEST_RESOLUTION * min(self.ftol / FTOL, 1.0)
         is_unresolved &= self._run.objective.differences is not None
         if step.damping <= LIGHT_DAMPING and is_unresolved and self._is_stationary(step):
-            message = f"the model offers {share:.2g} of the cost, which is all that it resolves"
+            message = f"another step offers {share:.2g} of the cost, which is all that it resolves"
             return Ending(Status.FTOL, f"Converged: {message}.")
         if (
             self.ftol >= _LOOSE_FTOL
@@ -127,7 +127,7 @@ class StoppingTests:
             return None
         if (share := share + step.gap / here.cost) > self.ftol:
             return self._within_resolution(step.gap, step.resolution, here.cost)
-        message = f"the model was exact, and leaves {share:.2g} of the cost, within `ftol`"
+        message = f"the step was exact, and leaves {share:.2g} of the cost, within `ftol`"
         return Ending(Status.FTOL, f"Converged: {message} = {self.ftol:.2g}.")
 
     def exact_fit(self, model: Subproblem, step: Step) -> Ending | None:
@@ -159,7 +159,7 @@ class StoppingTests:
         is_fine = 0 < resolution <= max(_COARSEST_RESOLUTION, self.ftol) * reference_cost
         if not (is_fine and max_decrease <= self.ftol * reference_cost + 2 * resolution):
             return None
-        message = f"the model offers {max_decrease / reference_cost:.2g} of the cost"
+        message = f"another step offers {max_decrease / reference_cost:.2g} of the cost"
         return Ending(Status.FTOL, f"Converged: {message}, which is all that its solver resolves.")
 
     def _share_after(self, step: Step, last_cost: float, last_decrease: float) -> float:
@@ -199,7 +199,9 @@ class StoppingTests:
             rounding += rounding_floor(model, model.x, model.cost)
         if step.damping or step.max_decrease > rounding:
             return None
-        message = f"the model offers {step.max_decrease:.2g}, which is lost in the cost's rounding"
+        message = (
+            f"another step offers {step.max_decrease:.2g}, which is lost in the cost's rounding"
+        )
         return Ending(Status.FTOL, f"Converged: {message}.")
 
     def lost_in_noise(self, step: Step, ratio: float) -> Ending | None:

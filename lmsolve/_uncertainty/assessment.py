@@ -98,4 +98,4 @@ def _difference_slopes(
     weights = np.ones(len(f)) if loss is None else loss.scipy_row_weights(f)
     rough = exact_slopes(jacobian, steps)
     rounding, longest = function.precision * magnitude, longest_steps(jacobian, magnitude, sizes)
-    return refined_slopes(function, region, x, f, rough, longest, weights, rounding)
+    return refined_slopes(function.at_each, region, x, f, rough, longest, weights, rounding)

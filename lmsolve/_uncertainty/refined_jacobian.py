@@ -10,8 +10,7 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from lmsolve._geometry.region import Region
-from lmsolve._residuals.probers import prober_for
-from lmsolve._residuals.residual_function import ResidualFunction
+from lmsolve._residuals.probers import AtEach, prober_for
 from lmsolve._residuals.step_ladder import NO_SLOPE, BestSteps, best_steps
 from lmsolve._residuals.variable_extents import Extents
 from lmsolve._types import EPS, Array
@@ -48,7 +47,7 @@ def exact_slopes(jacobian: Array, steps: Array) -> Slopes:
 
 
 def refined_slopes(
-    function: ResidualFunction,
+    at_each: AtEach,
     region: Region,
     x: Array,
     f: Array,
@@ -58,7 +57,7 @@ def refined_slopes(
     rounding: float,
 ) -> Slopes:
     """Improve on `rough`, whose columns stay where the model is undefined at the new probes."""
-    prober = prober_for(function.at_each, region)
+    prober = prober_for(at_each, region)
 
     def quotients(steps: Array, columns: Array) -> Array:
         try:
@@ -82,4 +81,6 @@ def refined_slopes(
 
 def _least_singular_value(jacobian: Array) -> float:
     norms = np.linalg.norm(jacobian, axis=0)
+    if not norms.any():
+        return 1.0
     return float(svdvals(jacobian[:, norms > 0] / norms[norms > 0]).min(initial=1.0))

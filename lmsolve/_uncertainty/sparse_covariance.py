@@ -10,11 +10,12 @@ from scipy.sparse.linalg import splu
 
 from lmsolve._geometry.region import Region
 from lmsolve._linalg.factorisers import ldl
-from lmsolve._linalg.matrices import column_norms, require_dense
+from lmsolve._linalg.matrices import column_norms, require_dense, weighted_rows
 from lmsolve._residuals.losses import RobustLoss
-from lmsolve._types import TINY, Array, sizes_or_one
+from lmsolve._types import TINY, Array, irregular, sizes_or_one
 from lmsolve._uncertainty.active_face import LEAST_OUTSIDE, OUTSIDE, sampled_normals, touching
 from lmsolve._uncertainty.covariance import NOTICED, marked
+from lmsolve._uncertainty.sandwich import MOST_LOST
 
 # Beside columns and normals of length 1. It swamps the directions that the data do not see, and so
 # marks them, and it lets dependent constraints be factorised.
@@ -23,6 +24,7 @@ _RIDGE_RATIO = 4.0  # Each null direction multiplies the determinant by the ridg
 _PIVOT_THRESHOLD = 1e-4
 _LONG_ROW = 300  # Entries. A longer row would fill the normal equations, so it borders them.
 _COLUMNS_AT_ONCE = 32
+_POWER_STEPS, _SERIES_ERROR = 30, 1e-5
 _ALL_ACROSS = 1e-9  # The most of an axis that the errors of sampled normals leave along the face.
 
 
@@ -50,26 +52,25 @@ def sparse_covariance(
     matrix = sp.csr_array(jacobian @ to_scaled)
     system = _BorderedSystem(matrix, sp.csr_array(normals @ to_scaled))
     dof = len(f) - system.rank()
-    if loss is None:
-        weights = np.full(len(f), misfit**2 / max(dof, 1))
-    else:  # Huber's sandwich. The Jacobian's rows are already weighed by the loss.
-        weights = (loss.weights(f)[0] * f / loss.scipy_row_weights(f)) ** 2 * len(f) / max(dof, 1)
+    scatter = None if loss is None else _Sandwich(system, matrix, f, loss, max(dof, 1))
     chosen = sp.csr_array(to_scaled)[wanted]
-    whole, seen = np.empty(len(wanted)), np.empty(len(wanted))
+    whole, seen, unseen = np.empty((3, len(wanted)))
     for first in range(0, len(wanted), _COLUMNS_AT_ONCE):
         part = slice(first, first + _COLUMNS_AT_ONCE)
         sides = chosen[part].toarray().T
         columns = system.solve(sides)
         effects = matrix @ columns
         whole[part], seen[part] = np.vecdot(sides.T, columns.T), np.vecdot(effects.T, effects.T)
-        if loss is None:  # This cancels the ridge's bias.
-            covariance[:, part] = weights[0] * (chosen @ (columns + _RIDGE * system.solve(columns)))
+        unseen[part] = _RIDGE * np.vecdot(columns.T, columns.T)
+        if scatter is None:  # This cancels the ridge's bias.
+            columns = misfit**2 / max(dof, 1) * (columns + _RIDGE * system.solve(columns))
         else:
-            covariance[:, part] = chosen @ system.solve(matrix.T @ (weights[:, None] * effects))
+            columns = scatter.times(columns)
+        covariance[:, part] = chosen @ columns
     # Where a ridge sets the variance, it is either that of the variables or that of the normals.
-    is_ridged, is_large = ~(seen > 0.5 * np.abs(whole)), whole * norms[wanted] ** 2 > 1
+    is_ridged, is_unknown = ~(seen > 0.5 * np.abs(whole)), unseen > 0.5 * (whole - seen)
     symmetric, variance = 0.5 * (covariance + covariance.T), 1.0 if dof > 0 else np.inf
-    return marked(symmetric, variance, is_ridged & is_large, is_ridged & ~is_large)
+    return marked(symmetric, variance, is_ridged & is_unknown, is_ridged & ~is_unknown)
 
 
 def _face(region: Region, x: Array, gradient: Array, resolution: Array) -> tuple[Array, Any]:
@@ -122,3 +123,34 @@ class _BorderedSystem:
         n, _, normals = self._counts
         dependent = nullity(_RIDGE, _RIDGE_RATIO * _RIDGE) if normals else 0
         return int(n - (normals - dependent) - nullity(_RIDGE_RATIO * _RIDGE, _RIDGE))
+
+
+class _Sandwich:
+    """The rule of `sandwich` by solves alone. Each point's leverage is taken to be the mean one."""
+
+    def __init__(
+        self, system: _BorderedSystem, weighted: sp.csr_array, f: Array, loss: RobustLoss, dof: int
+    ) -> None:
+        slope, curvature = loss.weights(f)
+        self._system, self._rows = system, weighted_rows(weighted, 1 / loss.scipy_row_weights(f))
+        self._variances, self._negative = (slope * f) ** 2 * len(f) / dof, np.maximum(-curvature, 0)
+        v, most = irregular(weighted.shape[1])[:, None], 0.0
+        for _ in range(_POWER_STEPS if self._negative.any() else 0):
+            v = self._through(self._negative, v / (np.linalg.norm(v) + TINY))
+            most = float(np.linalg.norm(v))
+        self._negative *= MOST_LOST / max(most, MOST_LOST)
+        self._terms = math.ceil(math.log(_SERIES_ERROR, min(most, MOST_LOST))) if most else 0
+
+    def times(self, columns: Array) -> Array:
+        """Take the inverse Hessian's product with some vectors, and return the covariance's."""
+        return self._corrected(self._through(self._variances, self._corrected(columns)))
+
+    def _through(self, weights: Array, v: Array) -> Array:
+        return self._system.solve(self._rows.T @ (weights[:, None] * (self._rows @ v)))
+
+    def _corrected(self, columns: Array) -> Array:
+        """Allow for the negative curvature of outliers, by Neumann's series."""
+        found = columns
+        for _ in range(self._terms):
+            found = columns + self._through(self._negative, found)
+        return found

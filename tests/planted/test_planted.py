@@ -27,6 +27,8 @@ SMALL = [
     *(113, 114, 116, 121, 123, 126, 127, 128, 130, 132, 135, 136, 142, 145, 149, 150, 166, 193),
 ]
 HARD = {
+    "a small row is no reason to leave a better fit": 701912,
+    "nor to leave an exact one": 702070,
     "huber by differences under rows and an ellipsoid": 38,
     "noise below the accuracy of a conic step": 435,
     "exact data and a wide operator on two curved sets": 1213,
