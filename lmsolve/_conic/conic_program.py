@@ -14,6 +14,7 @@ from lmsolve._memory import require
 from lmsolve._types import Array
 
 _TIGHTEST_TOLERANCE = 1e-11
+_RISE, _ROUNDING = 2.0, 1e-13  # Of the primal residual.
 _MOST_ITERATIONS = 100
 # A PSD cone of d rows is a full d by d block in Clarabel's scaling, KKT matrix and factor.
 _BYTES_PER_BLOCK_ENTRY = 48
@@ -74,9 +75,15 @@ class ConicProgram:
         self, enough: Callable[[Any], bool] | None = None, maxiter: int = _MOST_ITERATIONS
     ) -> ClarabelRun:
         """Iterate to full accuracy, or until `enough` accepts Clarabel's figures of progress."""
-        careful = enough is None
+        careful, least_residual = enough is None, np.inf
+        may_panic = not careful and any(cone.kind == "psd" for cone in self.cones.curved)
 
         def stop(info: Any) -> bool:
+            nonlocal least_residual
+            # A residual that rises shows broken solves, on which Clarabel's eigenvalues panic.
+            least_residual = min(least_residual, info.res_primal)
+            if may_panic and _ROUNDING < _RISE * least_residual < info.res_primal:
+                return True
             return info.iterations >= maxiter or (enough is not None and enough(info))
 
         if careful not in self._solvers:
