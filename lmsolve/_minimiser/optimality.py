@@ -13,6 +13,8 @@ from lmsolve._subproblems.subproblem import Dual, Step, Subproblem, step_to
 from lmsolve._tolerances import ABOVE_NOISE
 from lmsolve._types import inner
 
+_MOST_UNSEEN, _LEEWAY = 1e-2, 10.0  # A share of the cost, and a factor on the tolerance.
+
 
 class Proof(NamedTuple):
     is_solved: bool  # No other step of the subproblem does much better.
@@ -26,13 +28,20 @@ class OptimalityProver:
         self._run, self._noise, self._certifier = run, noise, Certifier(run.region)
 
     def proof(self, model: Subproblem, step: Step) -> Proof:
+        if step.decrease < -model.cost:  # Its tolerance and its neighbourhood would be its own.
+            return Proof(False, False, 1.0)
         allowed = tolerance(model, step) + ABOVE_NOISE * self._noise.measured_in_cost
         enough = allowed + abs(step.decrease)
-        gap = self._certifier.proved(model, step, enough)[0]
+        gap, dual = self._certifier.proved(model, step, enough)
         offer = max(gap + step.decrease, 0.0)
         is_minimum = not step.damping and offer <= allowed
         share = offer / model.cost if offer else 0.0
-        is_at_rounding = not step.damping and offer <= finest_proof(model, step.x)
+        is_at_rounding = False
+        if not (step.damping or is_minimum) and offer <= finest_proof(model, step.x):
+            # Rounding excuses only the error of the gradient, and not a step that stops short.
+            away = model.system.jvp(dual.p - step.p)
+            shortfall = step.decrease + dual.slack(step.p) + 0.5 * inner(away, away)
+            is_at_rounding = share <= _MOST_UNSEEN and shortfall <= _LEEWAY * allowed
         return Proof(gap <= enough, is_minimum, share, is_at_rounding)
 
     def proof_after(self, last: Subproblem, step: Step, model: Subproblem) -> Proof:

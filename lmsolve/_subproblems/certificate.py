@@ -29,7 +29,7 @@ _EXACT_FIT = 1e-10  # Of x: residuals that such a change could account for are a
 _LEAST_SHARE = 1e-3  # Of x, which counts whatever `MOST_EFFECT` says.
 _RESIDUAL_WIDTHS = 5.0  # Where x is small, the box spans moves of so many times the residuals.
 _PROJECTED_WIDTHS = 1.0, 1e3  # From farther out, a projection shows more of the set's curvature.
-_ROUNDINGS = 2.0
+_ROUNDINGS = 30.0  # In a normal, which may come from an eigendecomposition.
 _SHIFT = 0.1  # Of the curvature below which a correction costs more than it saves.
 
 

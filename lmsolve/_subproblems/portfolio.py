@@ -133,6 +133,8 @@ class Portfolio:
         if contender is None:
             self._free.give_up()
             return True
+        if contender.is_rejected:  # It had a second turn because all the others failed.
+            return False
         contender.is_rejected = True
         self._rank(subproblem)
         return not self._ranking[0].is_rejected

@@ -11,6 +11,8 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from scipy.sparse.linalg import aslinearoperator
 
 import lmsolve as lm
+from lmsolve._subproblems.portfolio import Portfolio
+from lmsolve._subproblems.subproblem import step_to
 
 RELATIVE = 1e-5  # Of the least cost, by which a success may exceed it.
 MOST_CALLS = 100  # Of `fun` and `jac` together, for linear residuals.
@@ -177,3 +179,16 @@ def test_an_exact_fit_on_the_edge_of_a_ball_is_a_success(n, seed, order, form):
     assert result.x == pytest.approx(best, abs=1e-9)
     assert "`jac` is wrong" not in result.message
     assert result.success, result.message
+
+
+def test_a_method_that_loses_ground_cannot_vouch_for_the_point(monkeypatch, rng):
+    """Every step is wild. The solve must end, and must not call its start a minimum."""
+
+    def wild(self, subproblem, damping):
+        self._last = subproblem, None
+        return step_to(subproblem.x + 1e30, subproblem, 0.0)
+
+    monkeypatch.setattr(Portfolio, "solve", wild)
+    monkeypatch.setattr(Portfolio, "reject", lambda self: False)
+    A, b = rng.standard_normal((150, 120)), rng.standard_normal(150)
+    assert not lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A).success
