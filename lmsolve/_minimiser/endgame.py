@@ -14,6 +14,7 @@ from lmsolve._minimiser.valleys import converged_in_a_valley
 from lmsolve._minimiser.workspace import Workspace
 from lmsolve._residuals.objective import Iterate
 from lmsolve._status import Status
+from lmsolve._subproblems.subproblem import Subproblem
 from lmsolve._tolerances import ABOVE_NOISE, MOST_EXCESS, NO_GAIN
 
 _NEEDS_NO_NOISE = 1e-12  # A predicted decrease of this share is stationary whatever the noise.
@@ -111,6 +112,9 @@ class _Endgame:
         is_stationary = share <= max(NO_GAIN, work.stopping.ftol) or (
             step.max_decrease <= ABOVE_NOISE * noise + 2 * step.resolution
         )
+        keeps_damping = not models.has_few_variables and run.objective.differences is None
+        if stop.proof and keeps_damping and self._gained_undamped(model):
+            return None
         # A slow descent does not show that there is no way down.
         if stop.proof and is_stationary and work.optimality.proof(model, step).is_solved:
             message = f"no step lowers the cost, and the gradient promises only {share:.2g} of it"
@@ -119,7 +123,7 @@ class _Endgame:
             proof = stop.proof
             if not (proof and proof.is_minimum):
                 proof = work.optimality.proof(model, work.stepper.solve(model, 0.0))
-            if proof.is_minimum:
+            if proof.is_minimum or proof.is_at_rounding:
                 return _proved(proof)
         # A large bundle is too dear for a restart that is still behind the best point.
         is_worth_it = models.has_few_variables or run.best is run.here or not stop.is_stagnant
@@ -154,6 +158,14 @@ class _Endgame:
             f"{NO_GAIN:.0e}. {check}, and declare as constraints the limits beyond which `fun` "
             "is undefined or jumps.",
         )
+
+    def _gained_undamped(self, model: Subproblem) -> bool:
+        """Even the lightest damping hides the flattest directions, so try a step without any."""
+        run, step = self._run, self._work.stepper.solve(model, 0.0)
+        if run.is_spent or not step.decrease > (least := MOST_EXCESS * model.cost):
+            return False
+        point = run.evaluate(step.x)
+        return point.cost < run.here.cost - least and bool(run.advance(point))
 
     def _refined(self, share: float) -> bool:
         """Measure the noise if it may be the cause; return whether the Jacobian was taken anew."""

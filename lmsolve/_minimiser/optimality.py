@@ -28,8 +28,8 @@ class OptimalityProver:
         self._run, self._noise, self._certifier = run, noise, Certifier(run.region)
 
     def proof(self, model: Subproblem, step: Step) -> Proof:
-        if step.decrease < -model.cost:  # Its tolerance and its neighbourhood would be its own.
-            return Proof(False, False, 1.0)
+        if step.decrease < -model.cost:  # So wild a step would widen its own tolerance.
+            step = step_to(model.x, model, step.damping)._replace(dual=step.dual)
         allowed = tolerance(model, step) + ABOVE_NOISE * self._noise.measured_in_cost
         enough = allowed + abs(step.decrease)
         gap, dual = self._certifier.proved(model, step, enough)

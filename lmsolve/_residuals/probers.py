@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from lmsolve._errors import BackendError
 from lmsolve._geometry.region import Region, Stencil
 from lmsolve._types import Array, Matrix
 
@@ -12,6 +13,7 @@ _MOST_OF_THE_WAY = 0.9  # To a bound, at which `fun` may be undefined.
 _SHRINKINGS = (1e-4, 1e-8)  # Of the steps, in a set that is thin.
 _RESOLVED = 1e-11  # A relative step, or singular value, that leaves five digits.
 
+_LOST, _LEAST_STEP = 1e-7, 0.1  # Of the longest step.
 _MOST_SHRUNK = 1e6  # Units any further from the steps would spoil the fit's conditioning.
 
 AtEach: TypeAlias = Callable[[Iterable[Array]], Array]  # Returns a row of values for each probe.
@@ -120,7 +122,11 @@ class StencilProber:
         self, x: Array, f: Array, steps: Array, scheme: str, known: Quotients | None, redo: Array
     ) -> Quotients:
         steps = np.abs(steps)
-        base, offsets = self._stencil(x, steps)
+        try:
+            base, offsets = self._stencil(x, steps)
+        except BackendError:  # A variable that is the rounding of a sum gets a step lost in it.
+            steps = np.where(steps < _LOST * steps.max(), _LEAST_STEP * steps.max(), steps)
+            base, offsets = self._stencil(x, steps)
         signals = np.full(len(x), np.inf)
         if not len(offsets):
             return Quotients(np.zeros((len(f), len(x))), signals)

@@ -27,6 +27,8 @@ SMALL = [
     *(113, 114, 116, 121, 123, 126, 127, 128, 130, 132, 135, 136, 142, 145, 149, 150, 166, 193),
 ]
 HARD = {
+    "shares that are only rounding still get probes": 920438,
+    "the lightest damping hides a flat direction": 920264,
     "a small row is no reason to leave a better fit": 701912,
     "nor to leave an exact one": 702070,
     "huber by differences under rows and an ellipsoid": 38,

@@ -182,7 +182,7 @@ def test_an_exact_fit_on_the_edge_of_a_ball_is_a_success(n, seed, order, form):
 
 
 def test_a_method_that_loses_ground_cannot_vouch_for_the_point(monkeypatch, rng):
-    """Every step is wild. The solve must end, and must not call its start a minimum."""
+    """Every step is wild. The solve must end, and may claim only a true minimum."""
 
     def wild(self, subproblem, damping):
         self._last = subproblem, None
@@ -191,4 +191,6 @@ def test_a_method_that_loses_ground_cannot_vouch_for_the_point(monkeypatch, rng)
     monkeypatch.setattr(Portfolio, "solve", wild)
     monkeypatch.setattr(Portfolio, "reject", lambda self: False)
     A, b = rng.standard_normal((150, 120)), rng.standard_normal(150)
-    assert not lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A).success
+    result = lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A)
+    least = 0.5 * np.linalg.lstsq(A, b)[1][0]
+    assert not result.success or result.cost == pytest.approx(least, rel=1e-5)
