@@ -133,10 +133,11 @@ class FoundSparsity:
         if self._last is None or not (rows := self._failed_rows).any():
             return False
         x, old, self._failed_rows = self._last.x, self.groups.pattern, np.zeros_like(rows)
-        # Other rows may be about to fail, so search them all, unless that is given up.
+        # Most alarms are false. After a true one other rows may be about to fail, so search all.
         try:
-            everywhere = self._search(x, False, self._sizes(x), np.ones_like(rows))
-            found = everywhere or self._search(x, False, self._sizes(x), rows)
+            found = self._search(x, False, self._sizes(x), rows)
+            if not found or found.dense_rows.any() or (old + found.entries).nnz > old.nnz:
+                found = self._search(x, False, self._sizes(x), np.ones_like(rows)) or found
         except Exception:
             found = None
         if found is None:  # Those rows depend on too much.

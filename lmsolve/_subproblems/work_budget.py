@@ -16,6 +16,8 @@ _RESOLUTION_PER_NEGLIGIBLE = 2e5  # A tighter `ftol` tightens it in proportion.
 _FORESIGHT = 30.0  # Times the work so far, beyond which its rate foretells nothing.
 _NEXT_LOOK = 1.2
 _WELL_WITHIN = 0.01
+# After so many seconds, a factor for a proof gets only this share, since iterating may do as well.
+_LONG, _FOR_A_FACTOR = 1.0, 0.2
 _NEXT_PROOF = 0.08  # A proof costs a few iterations, so after a failed one the work grows by this.
 
 
@@ -78,7 +80,8 @@ class WorkBudget:
         enough = tolerance(subproblem, step)
         if not subproblem.is_linear and step.decrease > enough:
             return step, True
-        gap, dual = self._certifier.proved(subproblem, step, enough, max(total, _SIGNIFICANT))
+        seconds = max(min(total, _LONG), _FOR_A_FACTOR * total, _SIGNIFICANT)
+        gap, dual = self._certifier.proved(subproblem, step, enough, seconds)
         if gap <= enough:
             return step._replace(gap=min(gap, step.gap), dual=dual), True
         if not self._unproved:  # The rate so far was that of the estimates.

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from scipy.sparse.linalg import aslinearoperator
 
 import lmsolve as lm
-from lmsolve._subproblems.portfolio import Portfolio
+from lmsolve._minimiser.optimality import OptimalityProver
 from lmsolve._subproblems.subproblem import step_to
 
 RELATIVE = 1e-5  # Of the least cost, by which a success may exceed it.
@@ -181,16 +181,18 @@ def test_an_exact_fit_on_the_edge_of_a_ball_is_a_success(n, seed, order, form):
     assert result.success, result.message
 
 
-def test_a_method_that_loses_ground_cannot_vouch_for_the_point(monkeypatch, rng):
-    """Every step is wild. The solve must end, and may claim only a true minimum."""
+def test_a_wild_step_cannot_vouch_for_its_point(monkeypatch, rng):
+    proofs, prove = [], OptimalityProver.proof
 
-    def wild(self, subproblem, damping):
-        self._last = subproblem, None
-        return step_to(subproblem.x + 1e30, subproblem, 0.0)
+    def proof(self, model, step):
+        if not proofs:  # Ask about the start, which is far from the minimum.
+            start = model._replace(x=np.ones(120), residual=first, cost=0.5 * first @ first)
+            start = start._replace(gradient=model.system.gradient(first))
+            proofs.append(prove(self, start, step_to(start.x + 1e30, start, 0.0)))
+        return prove(self, model, step)
 
-    monkeypatch.setattr(Portfolio, "solve", wild)
-    monkeypatch.setattr(Portfolio, "reject", lambda self: False)
+    monkeypatch.setattr(OptimalityProver, "proof", proof)
     A, b = rng.standard_normal((150, 120)), rng.standard_normal(150)
-    result = lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A)
-    least = 0.5 * np.linalg.lstsq(A, b)[1][0]
-    assert not result.success or result.cost == pytest.approx(least, rel=1e-5)
+    first = A.sum(axis=1) - b
+    assert lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A).success
+    assert not (proofs[0].is_solved or proofs[0].is_minimum or proofs[0].is_at_rounding)
