@@ -195,4 +195,4 @@ def test_a_wild_step_cannot_vouch_for_its_point(monkeypatch, rng):
     A, b = rng.standard_normal((150, 120)), rng.standard_normal(150)
     first = A.sum(axis=1) - b
     assert lm.solve_constrained(lambda x: A @ x - b, np.ones(120), lambda x: A).success
-    assert not (proofs[0].is_solved or proofs[0].is_minimum or proofs[0].is_at_rounding)
+    assert not any([proofs[0].is_solved, proofs[0].is_minimum, proofs[0].is_at_rounding])
